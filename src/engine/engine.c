@@ -61,12 +61,14 @@ tb_engine_t *tb_engine_new(const tb_engine_io_t *io, const tb_conf_t *conf) {
         &engine->sharing,
         (tb_inbox_proxy_deps_t){host, engine->turns, engine->inbox, .channels = engine->channels},
         &io->shared_inbox);
-    engine->erasures = tb_erasures_new(&(tb_erasures_deps_t){.host = host,
-                                                             .conversations = engine->conversations,
-                                                             .turns = engine->turns,
-                                                             .inbox = engine->inbox,
-                                                             .channels = engine->channels,
-                                                             .erase_logs = io->erase_logs});
+    engine->erasures =
+        tb_erasures_new(&(tb_erasures_deps_t){.host = host,
+                                              .conversations = engine->conversations,
+                                              .turns = engine->turns,
+                                              .inbox = engine->inbox,
+                                              .channels = engine->channels,
+                                              .erase_logs = io->erase_logs,
+                                              .report_ready = io->report_erasure_ready});
     tb_scheduler_configure(engine->scheduler);
     return engine;
 }

@@ -38,8 +38,9 @@ typedef struct {
     tb_inbox_file_ops_t inbox_file;
     tb_inbox_sharing_ops_t shared_inbox;
     tb_erase_logs_t *erase_logs;
-    void (*wanted_jobs_changed)(void); /* See tb_scheduler_wanted. */
-    tb_span_sink_t *send_span;         /* Only with tracing.otlp_url. */
+    tb_erasure_ready_t *report_erasure_ready; /* Only with a database. */
+    void (*wanted_jobs_changed)(void);        /* See tb_scheduler_wanted. */
+    tb_span_sink_t *send_span;                /* Only with tracing.otlp_url. */
     void (*fetch_keys)(void);          /* Only with kubernetes.clients. See tb_accounts_new. */
     void (*drained)(tb_ms_t deadline); /* With the time by which the drain had to end. */
 } tb_engine_io_t;

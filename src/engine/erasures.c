@@ -17,6 +17,7 @@ typedef struct {
     tb_erasure_kind_t kind;
     uint64_t tag;
     uint64_t inbox_mark;
+    bool is_joined, has_reported;
 } erasure_t;
 
 static void forget(erasure_t *erasure) {
@@ -31,13 +32,8 @@ static bool is_in_use(const tb_erasures_deps_t *deps, const char *conversation) 
            tb_channels_have_replies_of(deps->channels, conversation);
 }
 
-bool tb_erasures_add(tb_erasures_t *erasures, const char *conversation, uint64_t tag,
-                     tb_err_t *err) {
+static erasure_t *begin(tb_erasures_t *erasures, const char *conversation, uint64_t tag) {
     const tb_erasures_deps_t *deps = &erasures->deps;
-    if (tb_turns_are_draining(deps->turns))
-        return tb_fail(err, "the instance is stopping; run this again once it has stopped");
-    if (!tb_channels_are_restored(deps->channels))
-        return tb_fail(err, "the instance has not read its inbox yet; run this again");
     erasure_t *erasure = tb_alloc(sizeof *erasure);
     erasure->tag = tag;
     erasure->kind = is_in_use(deps, conversation) ? TB_ERASE_IN_USE : TB_ERASE_IF_KNOWN;
@@ -48,7 +44,33 @@ bool tb_erasures_add(tb_erasures_t *erasures, const char *conversation, uint64_t
     tb_inbox_end_erased_tasks(deps->inbox, conversation);
     erasure->inbox_mark = tb_channels_mark(deps->channels);
     tb_host_wake_soon(deps->host);
+    return erasure;
+}
+
+bool tb_erasures_add(tb_erasures_t *erasures, const char *conversation, uint64_t tag,
+                     tb_err_t *err) {
+    const tb_erasures_deps_t *deps = &erasures->deps;
+    if (tb_conf_has_database(tb_host_conf(deps->host)))
+        return tb_fail(err, "the history is in a database; give the command the instance's own "
+                            "configuration file");
+    if (tb_turns_are_draining(deps->turns))
+        return tb_fail(err, "the instance is stopping; run this again once it has stopped");
+    if (!tb_channels_are_restored(deps->channels))
+        return tb_fail(err, "the instance has not read its inbox yet; run this again");
+    begin(erasures, conversation, tag);
     return true;
+}
+
+void tb_erasures_join(tb_erasures_t *erasures, const char *conversation, uint64_t tag) {
+    begin(erasures, conversation, tag)->is_joined = true;
+}
+
+void tb_erasures_leave(tb_erasures_t *erasures, uint64_t tag) {
+    TB_LIST_EACH (link, &erasures->waiting) {
+        erasure_t *erasure = TB_OWNER(link, erasure_t, link);
+        if (erasure->is_joined && (tag == 0 || erasure->tag == tag))
+            forget(erasure);
+    }
 }
 
 /* A cancellation ends in a turn of our own, which must be refused and not begin a new log. */
@@ -63,6 +85,8 @@ void tb_erasures_tick(tb_erasures_t *erasures) {
     const tb_erasures_deps_t *deps = &erasures->deps;
     TB_LIST_EACH (link, &erasures->waiting) {
         erasure_t *erasure = TB_OWNER(link, erasure_t, link);
+        if (erasure->has_reported)
+            continue;
         if (!is_ready(deps, erasure)) {
             tb_host_deadline_in(deps->host, CHECK_INTERVAL);
             continue;
@@ -70,8 +94,13 @@ void tb_erasures_tick(tb_erasures_t *erasures) {
         tb_erasure_target_t target;
         memcpy(target.id, erasure->erasing.conversation, sizeof target.id);
         tb_conversation_cache_forget(deps->conversations, target.id);
-        deps->erase_logs(erasure->tag, erasure->kind, &target, 1);
-        forget(erasure);
+        if (erasure->is_joined) {
+            erasure->has_reported = true;
+            deps->report_ready(erasure->tag, erasure->kind == TB_ERASE_IN_USE);
+        } else {
+            deps->erase_logs(erasure->tag, erasure->kind, &target, 1);
+            forget(erasure);
+        }
     }
 }
 

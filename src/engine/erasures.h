@@ -8,7 +8,10 @@
  *
  * The name is free from then on, since the host erases before it loads any log that is opened
  * later. Retention takes only conversations that are not in use, and so needs only the last step.
- */
+ *
+ * With a database, the command removes the rows (store/postgres/eraser.h), and every replica joins
+ * its erasure. A replica takes the same steps, but then only says that it is ready. Its
+ * conversation takes no turn until the erasure has ended. */
 #pragma once
 
 #include "history/erasure.h"
@@ -20,6 +23,9 @@ typedef struct tb_erasures tb_erasures_t;
 typedef void tb_erase_logs_t(uint64_t tag, tb_erasure_kind_t kind,
                              const tb_erasure_target_t *targets, size_t count);
 
+/* `tag` is that of tb_erasures_join. `was_in_use` means that it had turns or messages here. */
+typedef void tb_erasure_ready_t(uint64_t tag, bool was_in_use);
+
 typedef struct {
     tb_host_t *host;
     tb_conversation_cache_t *conversations;
@@ -27,6 +33,7 @@ typedef struct {
     tb_inbox_t *inbox;
     tb_channels_t *channels;
     tb_erase_logs_t *erase_logs;
+    tb_erasure_ready_t *report_ready;
 } tb_erasures_deps_t;
 
 tb_erasures_t *tb_erasures_new(const tb_erasures_deps_t *deps);
@@ -36,5 +43,9 @@ void tb_erasures_tick(tb_erasures_t *erasures);
 /* For the operator's command. `conversation` is a valid id. Step 3 comes in a later tick. */
 bool tb_erasures_add(tb_erasures_t *erasures, const char *conversation, uint64_t tag,
                      tb_err_t *err);
+/* For an erasure in a database. `tag` is above 0. */
+void tb_erasures_join(tb_erasures_t *erasures, const char *conversation, uint64_t tag);
+/* That erasure has ended, whether or not it has succeeded. A `tag` of 0 stands for all of them. */
+void tb_erasures_leave(tb_erasures_t *erasures, uint64_t tag);
 /* For conversations that the store has found idle, at most TB_ERASURE_BATCH_MAX. */
 void tb_erasures_add_idle(tb_erasures_t *erasures, const tb_erasure_target_t *idle, size_t count);

@@ -97,6 +97,14 @@ static void on_found_idle(const tb_erasure_target_t *idle, size_t count) {
     tb_erasures_add_idle(tb_engine_erasures(state.server_state.engine), idle, count);
 }
 
+static void on_erasure_begun(uint64_t tag, const char *conversation) {
+    tb_erasures_join(tb_engine_erasures(state.server_state.engine), conversation, tag);
+}
+
+static void on_erasure_ended(uint64_t tag) {
+    tb_erasures_leave(tb_engine_erasures(state.server_state.engine), tag);
+}
+
 /* ---- Clients that may no longer call ---- */
 
 /* The engine ends their turns. What is not a turn, or not yet, is in the front ends. */
@@ -297,7 +305,9 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
     static const tb_pause_client_handlers_t pause_handlers = {
         .changed = on_pause_changed, .replaced = on_pauses_replaced, .stored = on_pause_stored};
     static const tb_erase_client_handlers_t erase_handlers = {.erased = tb_command_erased,
-                                                              .found_idle = on_found_idle};
+                                                              .found_idle = on_found_idle,
+                                                              .begun = on_erasure_begun,
+                                                              .ended = on_erasure_ended};
     static tb_engine_io_t io = {
         .host = {.now = tb_clock_now,
                  .utc = tb_clock_utc,
@@ -308,6 +318,7 @@ static bool start(const tb_conf_t *conf, tb_err_t *err) {
         .places = {.take = tb_place_client_take, .release = tb_place_client_release},
         .inbox_file = {.write = tb_inbox_client_write, .fetch = tb_inbox_client_fetch},
         .erase_logs = tb_erase_client_send,
+        .report_erasure_ready = tb_erase_client_report_ready,
         .wanted_jobs_changed = on_jobs_changed,
         .send_span = tb_trace_link_send,
         .fetch_keys = fetch_keys,

@@ -477,6 +477,8 @@ void tb_store_link(int fd) {
         [TB_IPC_LOGS_ERASED] = {tb_erase_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_IDLE_LOGS] = {tb_erase_client_on_idle, sizeof(tb_erasure_target_t),
                               TB_ERASURE_TARGETS_SIZE},
+        [TB_IPC_ERASURE_BEGUN] = {tb_erase_client_on_begun, TB_ROUTE_OF(tb_erasure_target_t)},
+        [TB_IPC_ERASURE_ENDED] = {tb_erase_client_on_ended},
         [TB_IPC_SPENT] = {on_spent, TB_ROUTE_OF(tb_spent_t)},
         [TB_IPC_SPENDING_TOTAL] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},
         [TB_IPC_SPENDING_IMPORTED] = {tb_spending_client_on_reply, TB_ROUTE_OF(tb_day_total_t)},

@@ -38,7 +38,14 @@ void tb_erase_client_send(uint64_t tag, tb_erasure_kind_t kind, const tb_erasure
     transmit(request);
 }
 
+void tb_erase_client_report_ready(uint64_t tag, bool was_in_use) {
+    tb_ipc_send(*state.worker,
+                &(tb_ipc_msg_t){TB_IPC_ERASURE_READY, .id = tag, .body = TB_BYTES_OF(was_in_use)});
+}
+
 void tb_erase_client_link(tb_ipc_t *const *worker) {
+    if (state.worker)
+        state.handlers->ended(0); /* The new worker names those that are still under way. */
     state.worker = worker;
     TB_LIST_EACH (link, &state.unanswered)
         transmit(TB_OWNER(link, request_t, link));
@@ -61,4 +68,16 @@ void tb_erase_client_on_idle(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     state.handlers->found_idle((const tb_erasure_target_t *)msg->body.ptr,
                                msg->body.len / sizeof(tb_erasure_target_t));
+}
+
+void tb_erase_client_on_begun(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    const tb_erasure_target_t *target = (const tb_erasure_target_t *)msg->body.ptr;
+    if (tb_conversation_id_valid((tb_str_t){target->id, strnlen(target->id, sizeof target->id)}))
+        state.handlers->begun(msg->id, target->id);
+}
+
+void tb_erase_client_on_ended(void *unused, const tb_ipc_msg_t *msg) {
+    (void)unused;
+    state.handlers->ended(msg->id);
 }

@@ -17,11 +17,14 @@
 
 typedef struct {
     const tb_log_check_t *check;
-    int log, out;
+    const tb_repair_io_t *io;
     tb_buf_t line, chained;
     tb_chain_t chain;
-    size_t set_aside;
 } repair_t;
+
+typedef struct {
+    int log, out;
+} files_t;
 
 int tb_repair_open(const char *path, tb_err_t *err) {
     const int fd = open(path, O_RDWR | O_CLOEXEC | O_NONBLOCK);
@@ -39,23 +42,29 @@ int tb_repair_open(const char *path, tb_err_t *err) {
     return -1;
 }
 
+/* ---- The lines ---- */
+
 static bool read_line(repair_t *repair, const tb_checked_line_t *line) {
     repair->line.len = 0;
-    char *room = tb_buf_reserve(&repair->line, line->len);
-    repair->line.len = line->len;
-    errno = EIO; /* For a file that has been shortened meanwhile. */
-    return pread(repair->log, room, line->len, line->offset) == (ssize_t)line->len;
+    return repair->io->read(repair->io->ctx, line->offset, line->len, &repair->line);
 }
 
 static bool write_line(repair_t *repair) {
     tb_buf_puts(&repair->line, "\n");
-    return tb_write_all(repair->out, tb_buf_str(&repair->line));
+    return repair->io->write(repair->io->ctx, tb_buf_str(&repair->line));
 }
 
 static bool write_chained(repair_t *repair, tb_str_t record) {
     repair->chained.len = 0;
     tb_chain_extend(&repair->chain, record, &repair->chained);
-    return tb_write_all(repair->out, tb_buf_str(&repair->chained));
+    return repair->io->write(repair->io->ctx, tb_buf_str(&repair->chained));
+}
+
+static size_t count_damaged(const tb_log_check_t *check) {
+    size_t count = 0;
+    for (size_t i = 0; i < check->count; i++)
+        count += check->lines[i].damage != TB_LINE_INTACT;
+    return count;
 }
 
 static bool write_damaged(repair_t *repair) {
@@ -85,7 +94,7 @@ static bool write_intact_line(repair_t *repair, const tb_checked_line_t *line) {
 static bool write_event(repair_t *repair) {
     const tb_log_check_t *check = repair->check;
     tb_record_t *record = tb_record_new(TB_RECORD_REPAIRED, 0);
-    record->repair.set_aside = repair->set_aside;
+    record->repair.set_aside = count_damaged(check);
     record->repair.last_hash = tb_str(check->lines[check->count - 1].hash.hex);
     repair->line.len = 0;
     tb_record_encode(&repair->line, record, tb_clock_timestamp(tb_clock_utc()).text);
@@ -133,40 +142,63 @@ static bool write_intact(repair_t *repair) {
     return write_event(repair);
 }
 
+bool tb_repair_count(const tb_log_check_t *check, const char *place, size_t *set_aside,
+                     tb_err_t *err) {
+    *set_aside = count_damaged(check);
+    return *set_aside < check->count ||
+           tb_fail(err, "no line of %s is sound, so it may not be a log; it is unchanged", place);
+}
+
+bool tb_repair_write(const tb_log_check_t *check, tb_repair_part_t part, const tb_repair_io_t *io) {
+    repair_t repair = {check, io, .chain = tb_chain_start()};
+    const bool ok = part == TB_REPAIR_LOG ? write_intact(&repair) : write_damaged(&repair);
+    tb_buf_free(&repair.line);
+    tb_buf_free(&repair.chained);
+    return ok;
+}
+
+/* ---- The files ---- */
+
+static bool read_from_file(void *files, off_t offset, size_t len, tb_buf_t *out) {
+    char *room = tb_buf_reserve(out, len);
+    out->len += len;
+    errno = EIO; /* For a file that has been shortened meanwhile. */
+    return pread(((const files_t *)files)->log, room, len, offset) == (ssize_t)len;
+}
+
+static bool write_to_file(void *files, tb_str_t bytes) {
+    return tb_write_all(((const files_t *)files)->out, bytes);
+}
+
 /* Gives the file the log's owner and mode, so that the controller can still write after root has
  * made the repair. */
-static bool write_file(repair_t *repair, const char *path, int flags, bool (*fill)(repair_t *),
+static bool write_file(const tb_log_check_t *check, int fd, tb_repair_part_t part, const char *path,
                        tb_err_t *err) {
-    repair->out = open(path, O_WRONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC | flags, 0600);
+    const int flags = part == TB_REPAIR_LOG ? O_TRUNC : O_APPEND;
+    files_t files = {fd, open(path, O_WRONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC | flags, 0600)};
     struct stat log;
-    const bool ok = repair->out >= 0 && fstat(repair->log, &log) == 0 &&
-                    (fchown(repair->out, log.st_uid, log.st_gid) == 0 || log.st_uid == geteuid()) &&
-                    fchmod(repair->out, log.st_mode & 0666) == 0 && fill(repair) &&
-                    fsync(repair->out) == 0 && tb_dir_sync_parent(path);
-    tb_close(repair->out);
+    const bool ok =
+        files.out >= 0 && fstat(fd, &log) == 0 &&
+        (fchown(files.out, log.st_uid, log.st_gid) == 0 || log.st_uid == geteuid()) &&
+        fchmod(files.out, log.st_mode & 0666) == 0 &&
+        tb_repair_write(check, part, &(tb_repair_io_t){read_from_file, write_to_file, &files}) &&
+        fsync(files.out) == 0 && tb_dir_sync_parent(path);
+    tb_close(files.out);
     return ok || tb_fail_errno(err, "the log is unchanged, because %s cannot be written", path);
 }
 
 bool tb_repair(const tb_log_check_t *check, int fd, const char *path, size_t *set_aside,
                tb_err_t *err) {
-    repair_t repair = {.check = check, .log = fd, .chain = tb_chain_start()};
-    for (size_t i = 0; i < check->count; i++)
-        repair.set_aside += check->lines[i].damage != TB_LINE_INTACT;
-    *set_aside = repair.set_aside;
-    if (repair.set_aside == check->count)
-        return tb_fail(err, "no line of %s is sound, so it may not be a log; it is unchanged",
-                       path);
+    if (!tb_repair_count(check, path, set_aside, err))
+        return false;
     char damaged[PATH_MAX], next[PATH_MAX];
     snprintf(damaged, sizeof damaged, "%s" TB_DAMAGED_SUFFIX, path);
     snprintf(next, sizeof next, "%s.new", path);
-    const bool ok =
-        write_file(&repair, next, O_TRUNC, write_intact, err) &&
-        (repair.set_aside == 0 || write_file(&repair, damaged, O_APPEND, write_damaged, err)) &&
-        ((rename(next, path) == 0 && tb_dir_sync_parent(path)) ||
-         tb_fail_errno(err, "cannot replace %s", path));
+    const bool ok = write_file(check, fd, TB_REPAIR_LOG, next, err) &&
+                    (*set_aside == 0 || write_file(check, fd, TB_REPAIR_DAMAGED, damaged, err)) &&
+                    ((rename(next, path) == 0 && tb_dir_sync_parent(path)) ||
+                     tb_fail_errno(err, "cannot replace %s", path));
     unlink(next);
     tb_point_file_remove(path);
-    tb_buf_free(&repair.line);
-    tb_buf_free(&repair.chained);
     return ok;
 }

@@ -58,18 +58,11 @@ static off_t find_last_line(int fd, off_t end) {
     return is_in_line ? 0 : -1;
 }
 
-/* The time is the first member of every line that we write. False if the line has none. */
-static bool read_last_use(const char *dir, const char *conversation, tb_timestamp_t *time) {
+/* The time is the first member of every line that we write. */
+bool tb_retention_time_of_line(tb_str_t line, tb_timestamp_t *time) {
     static const char key[] = "{\"ts\":\"";
-    char path[PATH_MAX], start[64];
-    tb_log_path(path, dir, conversation);
-    const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOFOLLOW);
-    struct stat status;
-    const off_t offset =
-        fd >= 0 && fstat(fd, &status) == 0 ? find_last_line(fd, status.st_size) : -1;
-    const ssize_t len = offset >= 0 ? pread(fd, start, sizeof start, offset) : 0;
-    tb_close(fd);
-    tb_str_t line = tb_str_skip_bom((tb_str_t){start, len > 0 ? (size_t)len : 0}), text;
+    tb_str_t text;
+    line = tb_str_skip_bom(line);
     if (!tb_str_starts(line, key))
         return false;
     line = tb_str_skip(line, strlen(key));
@@ -78,8 +71,20 @@ static bool read_last_use(const char *dir, const char *conversation, tb_timestam
            tb_str_copy(time->text, sizeof time->text, text);
 }
 
+static bool read_last_use(const char *dir, const char *conversation, tb_timestamp_t *time) {
+    char path[PATH_MAX], start[TB_RETENTION_LINE_START];
+    tb_log_path(path, dir, conversation);
+    const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_NOFOLLOW);
+    struct stat status;
+    const off_t offset =
+        fd >= 0 && fstat(fd, &status) == 0 ? find_last_line(fd, status.st_size) : -1;
+    const ssize_t len = offset >= 0 ? pread(fd, start, sizeof start, offset) : 0;
+    tb_close(fd);
+    return tb_retention_time_of_line((tb_str_t){start, len > 0 ? (size_t)len : 0}, time);
+}
+
 /* Times in this form sort as text. */
-static bool is_before(const tb_timestamp_t *time, tb_ms_t cutoff) {
+bool tb_retention_is_before(const tb_timestamp_t *time, tb_ms_t cutoff) {
     return cutoff > 0 && strcmp(time->text, tb_clock_timestamp(cutoff).text) < 0;
 }
 
@@ -145,18 +150,18 @@ static bool look_at_next(tb_retention_t *retention, tb_ms_t cutoff) {
         return step != TB_WALK_END;
     if (!read_last_use(retention->dir, target.id, &last_use))
         retention->undated++;
-    else if (is_before(&last_use, cutoff))
+    else if (tb_retention_is_before(&last_use, cutoff))
         tb_buf_add(&retention->idle, TB_BYTES_OF(target));
     return true;
 }
 
-static void report_undated(tb_retention_t *retention) {
-    if (retention->undated > 0 && retention->undated != retention->undated_before)
+void tb_retention_report_undated(size_t count, size_t *reported) {
+    if (count > 0 && count != *reported)
         tb_log(TB_WARN,
                "history.retention_days keeps the logs whose last line has no time or cannot be "
                "read (%zu of them); remove those with \"tightbeam erase\"",
-               retention->undated);
-    retention->undated_before = retention->undated;
+               count);
+    *reported = count;
 }
 
 static bool has_full_batch(const tb_retention_t *retention) {
@@ -183,7 +188,7 @@ static void take_step(void *ctx) {
         tb_timer_set(retention->next_step, OFFER_PAUSE);
     }
     if (!has_more) {
-        report_undated(retention);
+        tb_retention_report_undated(retention->undated, &retention->undated_before);
         end_pass(retention, PASS_INTERVAL);
     }
 }
@@ -195,7 +200,8 @@ size_t tb_retention_confirm(tb_retention_t *retention, tb_erasure_target_t *targ
     size_t kept = 0;
     for (size_t i = 0; i < count; i++) {
         tb_timestamp_t last_use;
-        if (read_last_use(retention->dir, targets[i].id, &last_use) && is_before(&last_use, cutoff))
+        if (read_last_use(retention->dir, targets[i].id, &last_use) &&
+            tb_retention_is_before(&last_use, cutoff))
             targets[kept++] = targets[i];
     }
     return kept;

@@ -4,6 +4,7 @@
  * at again. Neither a file's own time nor the index has any say. */
 #pragma once
 
+#include "core/clock.h"
 #include "history/erasure.h"
 #include "process/ipc.h"
 
@@ -19,3 +20,12 @@ void tb_retention_restart(tb_retention_t *retention);                 /* For a n
 size_t tb_retention_confirm(tb_retention_t *retention, tb_erasure_target_t *targets, size_t count);
 /* After an erasure that took so long: leaves most of the worker's time to the turns. */
 void tb_retention_rest(tb_retention_t *retention, tb_ms_t took);
+
+/* ---- Also for postgres/retention.h ---- */
+
+#define TB_RETENTION_LINE_START 64 /* So many bytes of a line are enough for its time. */
+
+bool tb_retention_time_of_line(tb_str_t line, tb_timestamp_t *time); /* False if it has none. */
+bool tb_retention_is_before(const tb_timestamp_t *time, tb_ms_t cutoff);
+/* Warns of logs that have no time, unless their number is the one that was last reported. */
+void tb_retention_report_undated(size_t count, size_t *reported);

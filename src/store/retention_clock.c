@@ -59,37 +59,46 @@ static bool read_clock(tb_retention_clock_t *clock, const tb_json_t *root) {
     return tb_json_get_count(root, "v") == VERSION && clock->seen > 0;
 }
 
-bool tb_retention_clock_load(tb_retention_clock_t *clock, const char *path, tb_err_t *err) {
+bool tb_retention_clock_decode(tb_retention_clock_t *clock, tb_str_t json) {
     tb_retention_clock_t stored = {0};
-    tb_buf_t json = {0};
     tb_pool_t *pool = tb_pool_new();
-    const bool ok =
-        tb_file_read(path, TB_MIB, &json, err)
-            ? read_clock(&stored, tb_json_read(pool, tb_buf_str(&json), err)) ||
-                  tb_fail(err, "%s is damaged; check the clock, and then remove that file", path)
-            : errno == ENOENT;
+    const bool ok = read_clock(&stored, tb_json_read(pool, json, &(tb_err_t){0}));
     if (ok)
         *clock = stored;
     tb_pool_free(pool);
+    return ok;
+}
+
+bool tb_retention_clock_load(tb_retention_clock_t *clock, const char *path, tb_err_t *err) {
+    tb_buf_t json = {0};
+    const bool ok =
+        tb_file_read(path, TB_MIB, &json, err)
+            ? tb_retention_clock_decode(clock, tb_buf_str(&json)) ||
+                  tb_fail(err, "%s is damaged; check the clock, and then remove that file", path)
+            : errno == ENOENT;
     tb_buf_free(&json);
     return ok;
 }
 
-bool tb_retention_clock_store(const tb_retention_clock_t *clock, const char *path, tb_err_t *err) {
-    tb_buf_t json = {0};
-    TB_JSON_DOCUMENT (&json) {
-        tb_json_add_uint(&json, "v", VERSION);
-        tb_json_add_int(&json, "seen", clock->seen);
-        tb_json_add_int(&json, "booted", clock->booted);
-        TB_JSON_IN_ARRAY (&json, "gaps") {
+void tb_retention_clock_encode(const tb_retention_clock_t *clock, tb_buf_t *json) {
+    TB_JSON_DOCUMENT (json) {
+        tb_json_add_uint(json, "v", VERSION);
+        tb_json_add_int(json, "seen", clock->seen);
+        tb_json_add_int(json, "booted", clock->booted);
+        TB_JSON_IN_ARRAY (json, "gaps") {
             for (size_t i = 0; i < clock->gap_count; i++) {
-                TB_JSON_IN_OBJECT (&json, NULL) {
-                    tb_json_add_int(&json, "end", clock->gaps[i].end);
-                    tb_json_add_int(&json, "length", clock->gaps[i].length);
+                TB_JSON_IN_OBJECT (json, NULL) {
+                    tb_json_add_int(json, "end", clock->gaps[i].end);
+                    tb_json_add_int(json, "length", clock->gaps[i].length);
                 }
             }
         }
     }
+}
+
+bool tb_retention_clock_store(const tb_retention_clock_t *clock, const char *path, tb_err_t *err) {
+    tb_buf_t json = {0};
+    tb_retention_clock_encode(clock, &json);
     tb_buf_puts(&json, "\n");
     const bool ok =
         tb_file_replace(path, tb_buf_str(&json)) || tb_fail_errno(err, "cannot write %s", path);

@@ -6,6 +6,7 @@
  * gaps are kept in retention.json. With no such file, the clock is trusted. */
 #pragma once
 
+#include "core/buf.h"
 #include "core/clock.h"
 #include "core/err.h"
 
@@ -29,5 +30,8 @@ tb_ms_t tb_retention_clock_note(tb_retention_clock_t *clock, tb_ms_t utc, tb_ms_
 /* What was last used before the result has been idle for `days`, as of the latest reading. */
 tb_ms_t tb_retention_clock_cutoff(const tb_retention_clock_t *clock, uint32_t days);
 
+/* As retention.json has it. If `json` is damaged, the clock stays as it is. */
+bool tb_retention_clock_decode(tb_retention_clock_t *clock, tb_str_t json);
+void tb_retention_clock_encode(const tb_retention_clock_t *clock, tb_buf_t *json);
 bool tb_retention_clock_load(tb_retention_clock_t *clock, const char *path, tb_err_t *err);
 bool tb_retention_clock_store(const tb_retention_clock_t *clock, const char *path, tb_err_t *err);
