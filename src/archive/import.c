@@ -12,7 +12,7 @@ typedef struct {
     tb_import_t *import;
     const tb_reader_t *archive, *history;
     tb_writer_link_t *writer;
-    tb_buf_t spending, budgets, pauses;
+    tb_buf_t spending, spending_origin, budgets, pauses;
     const char *checkpoints; /* The name of the archive's, if it has any. */
     char kept_name[TB_FILE_PATH_SIZE];
 } importing_t;
@@ -51,6 +51,8 @@ static bool read_merged_files(importing_t *importing, tb_err_t *err) {
     tb_buf_add(&importing->spending, TB_BYTES_OF((tb_import_ids_t){0}));
     if (!table ||
         !tb_reader_read_file(archive, TB_SPENDING_FILE, MERGED_FILE_MAX, &importing->spending,
+                             err) ||
+        !tb_reader_read_file(archive, TB_SPENDING_ORIGIN_FILE, TB_MIB, &importing->spending_origin,
                              err) ||
         !tb_reader_read_file(archive, TB_BUDGETS_FILE, MERGED_FILE_MAX, &importing->budgets, err) ||
         !tb_reader_read_file(archive, TB_PAUSES_FILE, TB_MIB, &importing->pauses, err))
@@ -141,7 +143,8 @@ static bool commit_batch(const importing_t *importing, tb_planned_t *first, cons
         importing->import->imported += each->status == TB_PLAN_NEW;
     }
     for (const tb_planned_t *each = first; each != end; each = each->next)
-        if (each->status <= TB_PLAN_SAME && tb_writer_link_is_instance(importing->writer) &&
+        if (each->status <= TB_PLAN_SAME &&
+            tb_writer_link_kind(importing->writer) != TB_WRITER_FILES &&
             !send_answer_keys(importing, each->id, err))
             return false;
     return true;
@@ -189,31 +192,37 @@ static bool import_other_file(const importing_t *importing, const char *name, tb
     if (status == TB_PLAN_SAME || size == 0)
         return true;
     const bool is_of_inbox = kind == TB_FILE_INBOX || kind == TB_FILE_INBOX_REMAINS;
-    if (status != TB_PLAN_NEW)
+    const tb_writer_kind_t writer = tb_writer_link_kind(importing->writer);
+    /* A database says itself whether it takes an inbox. */
+    const bool is_offered = kind == TB_FILE_INBOX && writer == TB_WRITER_DATABASE;
+    if (status != TB_PLAN_NEW && !is_offered)
         skip_file(importing, name, "this history has a file of that name");
     else if (is_of_inbox && importing->import->plan.has_erased)
         skip_file(importing, name, "it may have text of a conversation that was erased");
-    else if (kind == TB_FILE_INBOX && tb_writer_link_is_instance(importing->writer))
+    else if (kind == TB_FILE_INBOX && writer == TB_WRITER_INSTANCE)
         skip_file(importing, name, "chat messages on their way come only while no instance runs");
-    else
-        return import_single_file(importing, name, name, err);
+    else if (!import_single_file(importing, name, name, err))
+        return false;
+    else if (is_offered && tb_writer_link_answer(importing->writer).len > 0)
+        skip_file(importing, name, "this history has had chat messages already");
     return true;
 }
 
 static bool import_other_files(const importing_t *importing, tb_err_t *err) {
     tb_log_listing_t *listing = tb_reader_list(importing->archive);
     char name[PATH_MAX], log[TB_LOG_NAME_SIZE];
-    bool ok = true;
+    bool ok = true, has_inbox = false;
     while (ok && tb_log_listing_next_file(listing, name, err) == TB_LISTED_LOG) {
         const tb_file_kind_t kind = tb_file_kind(tb_str(name), log);
-        if (kind == TB_FILE_INBOX || kind == TB_FILE_INBOX_REMAINS ||
-            kind == TB_FILE_IMPORTED_CHECKPOINTS)
+        has_inbox |= kind == TB_FILE_INBOX;
+        if (kind == TB_FILE_INBOX_REMAINS || kind == TB_FILE_IMPORTED_CHECKPOINTS)
             ok = import_other_file(importing, name, kind, err);
         else if (kind == TB_FILE_CHECKPOINT_REMAINS)
             skip_file(importing, name, "it has only what a crash tore of a checkpoint");
     }
     tb_log_listing_close(listing);
-    return ok;
+    /* Last, since a replica begins to deliver its messages at once. */
+    return ok && (!has_inbox || import_other_file(importing, TB_INBOX_FILE, TB_FILE_INBOX, err));
 }
 
 static bool keep_checkpoints(const importing_t *importing, tb_err_t *err) {
@@ -229,7 +238,12 @@ static bool merge_spending(importing_t *importing, tb_err_t *err) {
     tb_import_ids_t ids;
     if (importing->spending.len == sizeof ids)
         return true;
-    ids = (tb_import_ids_t){tb_history_id(importing->history), tb_history_id(importing->archive)};
+    ids = (tb_import_ids_t){
+        tb_history_id(importing->history),
+        tb_import_origin(tb_buf_str(&importing->spending_origin),
+                         tb_str_skip(tb_buf_str(&importing->spending), sizeof ids))};
+    if (ids.theirs == 0)
+        ids.theirs = tb_history_id(importing->archive);
     if (ids.theirs == 0)
         ids.theirs = plan->is_own ? ids.ours : tb_history_id_of(&plan->oldest_line);
     memcpy(importing->spending.data, &ids, sizeof ids);
@@ -259,6 +273,7 @@ bool tb_import_run(tb_import_t *import, const tb_reader_t *archive, const tb_rea
                     step(&importing, TB_IMPORT_BUDGETS, tb_buf_str(&importing.budgets), err) &&
                     import_other_files(&importing, err);
     tb_buf_free(&importing.spending);
+    tb_buf_free(&importing.spending_origin);
     tb_buf_free(&importing.budgets);
     tb_buf_free(&importing.pauses);
     return ok;

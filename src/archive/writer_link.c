@@ -5,6 +5,7 @@
 #include "core/socket.h"
 #include "process/control.h"
 #include "process/lock.h"
+#include "store/postgres/importer.h"
 #include "store/protocol.h"
 
 #include <stdlib.h>
@@ -24,6 +25,10 @@ struct tb_writer_link {
     tb_quota_t quota;
     tb_pause_file_t pauses;
     tb_importer_t *importer;
+
+    /* To a database. */
+    tb_pg_command_t *database;
+    tb_pg_importer_t *database_importer;
 };
 
 /* ---- A running instance ---- */
@@ -103,7 +108,19 @@ tb_writer_link_t *tb_writer_link_to_files(const tb_conf_t *conf, tb_err_t *err) 
     return link;
 }
 
-/* ---- Either ---- */
+/* ---- A database ---- */
+
+tb_writer_link_t *tb_writer_link_to_database(const char *conf_path, tb_err_t *err) {
+    tb_pg_command_t *database = tb_pg_command_open(conf_path, err);
+    if (!database)
+        return NULL;
+    tb_writer_link_t *link = tb_alloc(sizeof *link);
+    link->database = database;
+    link->database_importer = tb_pg_importer_new(database);
+    return link;
+}
+
+/* ---- Any of them ---- */
 
 void tb_writer_link_close(tb_writer_link_t *link) {
     if (!link)
@@ -115,6 +132,9 @@ void tb_writer_link_close(tb_writer_link_t *link) {
         tb_budget_file_close(link->target.budgets);
         tb_spending_file_free(link->target.spending);
     }
+    if (link->database)
+        tb_pg_importer_free(link->database_importer);
+    tb_pg_command_close(link->database);
     tb_checkpoints_close(link->target.checkpoints);
     tb_quota_set(&link->quota, 0);
     tb_pause_file_close(&link->pauses);
@@ -123,13 +143,17 @@ void tb_writer_link_close(tb_writer_link_t *link) {
     free(link);
 }
 
-bool tb_writer_link_is_instance(const tb_writer_link_t *link) {
-    return link->ipc != NULL;
+tb_writer_kind_t tb_writer_link_kind(const tb_writer_link_t *link) {
+    if (link->database)
+        return TB_WRITER_DATABASE;
+    return link->ipc ? TB_WRITER_INSTANCE : TB_WRITER_FILES;
 }
 
 bool tb_writer_link_step(tb_writer_link_t *link, tb_import_step_t step, tb_str_t body,
                          tb_err_t *err) {
     link->answer.len = 0;
+    if (link->database)
+        return tb_pg_importer_step(link->database_importer, step, body, &link->answer, err);
     if (!link->ipc)
         return tb_importer_step(link->importer, step, body, &link->answer, err);
     return ask(link, &(tb_ipc_msg_t){TB_IPC_IMPORT, .id = step, .body = body}, err);

@@ -9,6 +9,7 @@
 #include "query/command.h"
 #include "store/eraser.h"
 #include "store/importer.h"
+#include "store/postgres/eraser.h"
 
 #include <getopt.h>
 #include <stdlib.h>
@@ -48,10 +49,20 @@ static bool erase_locked(const options_t *options, const tb_conf_t *conf, tb_err
     return ok;
 }
 
+static bool erase_in_database(const options_t *options, tb_err_t *err) {
+    tb_pg_command_t *command = tb_pg_command_open(options->conf_path, err);
+    const bool ok = command && tb_pg_erase(command, options->target.id, err);
+    tb_pg_command_close(command);
+    return ok;
+}
+
 static bool erase(const options_t *options, tb_err_t *err) {
-    char dir[TB_PATH_SIZE];
-    if (!tb_conf_history_dir(options->conf_path, dir, err))
+    char dir[TB_PATH_SIZE], postgres_file[TB_PATH_SIZE];
+    if (!tb_conf_history_dir(options->conf_path, dir, err) ||
+        !tb_conf_postgres_file(options->conf_path, postgres_file, err))
         return false;
+    if (postgres_file[0])
+        return erase_in_database(options, err);
     if (tb_lock_history_is_held(dir))
         return ask_instance(options, err);
     tb_conf_t *conf = tb_conf_load(options->conf_path, NULL, err);

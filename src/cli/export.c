@@ -2,9 +2,11 @@
 
 #include "archive/export.h"
 #include "cli/admin.h"
+#include "cli/history_place.h"
 #include "cli/screen.h"
 #include "cli/verify.h"
 #include "process/lock.h"
+#include "store/postgres/reader.h"
 
 #include <errno.h>
 #include <getopt.h>
@@ -32,7 +34,12 @@ static void on_lacks(void *ctx, const char *cause) {
 }
 
 /* Without the pending checkpoint, the archive could lack the last second's turns. */
-static bool write_checkpoint(command_t *command, tb_err_t *err) {
+static bool write_checkpoint(const tb_reader_t *reader, command_t *command, tb_err_t *err) {
+    /* A snapshot shows one moment, so its logs are taken whole, even if no replica can be asked. */
+    if (tb_pg_reader_connection(reader)) {
+        tb_history_ask_for_checkpoint(reader);
+        return tb_reader_take_snapshot(reader, err);
+    }
     char dir[TB_PATH_SIZE], pid_file[TB_PATH_SIZE];
     if (!tb_conf_history_dir(command->conf_path, dir, err))
         return false;
@@ -87,7 +94,8 @@ static int run(command_t *command) {
         return 2;
     }
     tb_reader_t *reader = tb_reader_open_conf_file(command->conf_path, &err);
-    const bool ok = reader && write_checkpoint(command, &err) && export_from(reader, command, &err);
+    const bool ok =
+        reader && write_checkpoint(reader, command, &err) && export_from(reader, command, &err);
     tb_reader_close(reader);
     return ok ? 0 : tb_screen_fail(&err);
 }

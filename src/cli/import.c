@@ -112,7 +112,7 @@ static bool import_into(const char *dir, tb_writer_link_t *writer, command_t *co
                         tb_err_t *err) {
     const tb_tar_source_t source = {STDIN_FILENO, "stdin", dir, on_foreign, command};
     tb_reader_t *archive = tb_tar_read(&source, err);
-    tb_reader_t *history = archive ? tb_reader_open_dir(dir, err) : NULL;
+    tb_reader_t *history = archive ? tb_reader_open_conf_file(command->conf_path, err) : NULL;
     bool ok = history && check(archive, command, err);
     if (ok &&
         !tb_import_run(&command->import, archive, history, writer, command->restores_erased, err))
@@ -126,13 +126,17 @@ static bool import_into(const char *dir, tb_writer_link_t *writer, command_t *co
 
 static int run(command_t *command) {
     signal(SIGXFSZ, SIG_IGN); /* A limit on file sizes is then a failed write. */
-    char dir[TB_PATH_SIZE];
+    char dir[TB_PATH_SIZE], postgres_file[TB_PATH_SIZE];
     tb_err_t err;
-    if (!tb_conf_history_dir(command->conf_path, dir, &err))
+    if (!tb_conf_history_dir(command->conf_path, dir, &err) ||
+        !tb_conf_postgres_file(command->conf_path, postgres_file, &err))
         return tb_screen_fail(&err);
     tb_conf_t *conf = NULL;
     tb_writer_link_t *writer = NULL;
-    if (tb_lock_history_is_held(dir))
+    if (postgres_file[0]) /* The directory then has only the temporary copy of the archive. */
+        writer =
+            tb_dir_make(dir, &err) ? tb_writer_link_to_database(command->conf_path, &err) : NULL;
+    else if (tb_lock_history_is_held(dir))
         writer = tb_writer_link_to_instance(command->conf_path, &err);
     else if ((conf = tb_conf_load(command->conf_path, NULL, &err)) && tb_dir_make(dir, &err) &&
              tb_process_become_owner(dir, &err))

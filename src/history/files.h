@@ -10,6 +10,8 @@
 #define TB_INBOX_FILE "inbox.jsonl"
 #define TB_PAUSES_FILE "paused.json"
 #define TB_SPENDING_FILE "spending.jsonl"
+/* Only in an archive: says that its spending.jsonl is that of another history, byte for byte. */
+#define TB_SPENDING_ORIGIN_FILE "spending.origin"
 
 #define TB_POINT_SUFFIX ".point" /* After the path of a log: its saved point. */
 

@@ -15,7 +15,6 @@
 
 #define TOTALS_MAX ((size_t)8 * TB_MODELS_MAX)
 #define APPENDED_MAX TB_MIB /* Past this, the file is rewritten. */
-#define FILE_MAX (16 * TB_MIB)
 
 /* Totals are appended, and the last one for a model and a day counts. */
 struct tb_budget_file {
@@ -85,7 +84,7 @@ tb_budget_file_t *tb_budget_file_open(const char *dir) {
     snprintf(file->path, sizeof file->path, "%s/" TB_BUDGETS_FILE, dir);
     tb_buf_t bytes = {0};
     tb_err_t err;
-    if (!tb_file_read(file->path, FILE_MAX, &bytes, &err) && errno != ENOENT)
+    if (!tb_file_read(file->path, TB_BUDGET_FILE_MAX, &bytes, &err) && errno != ENOENT)
         tb_log(TB_ERROR, "%s; today's budgets may start again from 0", err.text);
     take_lines(file, file->path, tb_buf_str(&bytes));
     tb_buf_free(&bytes);

@@ -26,6 +26,8 @@ void tb_spent_put_line(tb_buf_t *out, const tb_spent_t *spent);
 /* The totals of `lines`, the text of such a file, which `name` names. The caller frees them. */
 tb_spent_t *tb_budget_file_parse(const char *name, tb_str_t lines, size_t *count);
 
+#define TB_BUDGET_FILE_MAX (16 * TB_MIB)
+
 typedef struct tb_budget_file tb_budget_file_t;
 
 tb_budget_file_t *tb_budget_file_open(const char *dir);

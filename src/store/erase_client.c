@@ -80,4 +80,5 @@ void tb_erase_client_on_begun(void *unused, const tb_ipc_msg_t *msg) {
 void tb_erase_client_on_ended(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     state.handlers->ended(msg->id);
+    tb_ipc_send(*state.worker, &(tb_ipc_msg_t){TB_IPC_ERASURE_ENDED, .id = msg->id});
 }

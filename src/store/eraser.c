@@ -36,7 +36,7 @@ static void file_path(char path[PATH_MAX], const char *dir, const char *conversa
 }
 
 static tb_inbox_erasure_t inbox_part(const tb_eraser_t *eraser, const char *conversation) {
-    return (tb_inbox_erasure_t){eraser->dir, conversation, eraser->plan.is_sidecar};
+    return (tb_inbox_erasure_t){eraser->dir, conversation, .is_sidecar = eraser->plan.is_sidecar};
 }
 
 static bool is_recorded(const tb_checkpoint_entry_t *newest) {

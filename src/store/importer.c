@@ -3,6 +3,7 @@
 #include "core/file.h"
 #include "store/logfile.h"
 #include "store/reader.h"
+#include "json/json.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -242,6 +243,24 @@ static bool commit(tb_importer_t *importer, tb_buf_t *answer, tb_err_t *err) {
 
 /* ---- What is merged ---- */
 
+void tb_import_put_origin(tb_buf_t *out, tb_str_t spending, uint64_t id) {
+    TB_JSON_DOCUMENT (out) {
+        tb_json_add_uint(out, "origin", id);
+        tb_json_add_cstring(out, "sha256", tb_sha256(spending).hex);
+    }
+    tb_buf_puts(out, "\n");
+}
+
+uint64_t tb_import_origin(tb_str_t text, tb_str_t spending) {
+    tb_pool_t *pool = tb_pool_new();
+    const tb_json_t *root = tb_json_read(pool, text, &(tb_err_t){0});
+    const uint64_t id = tb_str_is(tb_json_get_string(root, "sha256"), tb_sha256(spending).hex)
+                            ? tb_json_get_uint64(root, "origin")
+                            : 0;
+    tb_pool_free(pool);
+    return id;
+}
+
 tb_spending_table_t *tb_import_load_spending(tb_str_t body, tb_import_ids_t *ids, tb_err_t *err) {
     if (body.len < sizeof *ids) {
         fail_order(err);
@@ -273,6 +292,11 @@ static bool merge_spending(const tb_import_target_t *target, tb_str_t body, tb_b
 }
 
 static void merge_budgets(const tb_import_target_t *target, tb_str_t lines) {
+    const path_t path = path_of(target->dir, TB_BUDGETS_FILE, "");
+    /* A history that has no such file gets the archive's as it is, unless an instance writes it. */
+    if (!target->answers && lines.len > 0 && lines.len <= TB_BUDGET_FILE_MAX &&
+        access(path.text, F_OK) != 0 && tb_file_replace(path.text, lines))
+        return;
     tb_budget_file_import(target->budgets, "the archive's " TB_BUDGETS_FILE, lines);
     tb_budget_file_flush(target->budgets);
     size_t count;

@@ -42,6 +42,10 @@ typedef struct {
 /* Reads the body of TB_IMPORT_SPENDING. The caller frees the table. NULL after a failure. */
 tb_spending_table_t *tb_import_load_spending(tb_str_t body, tb_import_ids_t *ids, tb_err_t *err);
 
+/* The text of TB_SPENDING_ORIGIN_FILE has the id of a history and the hash of its spending file. */
+void tb_import_put_origin(tb_buf_t *out, tb_str_t spending, uint64_t id);
+uint64_t tb_import_origin(tb_str_t text, tb_str_t spending); /* 0 unless it is about that file. */
+
 /* All borrowed. */
 typedef struct {
     const char *dir;

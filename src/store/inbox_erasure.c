@@ -119,6 +119,8 @@ static const char *find(tb_str_t text, tb_str_t part) {
 static bool log_has(const tb_inbox_erasure_t *erasure, tb_str_t text) {
     if (text.len < TELLING_TEXT_MIN)
         return false;
+    if (erasure->log_has)
+        return erasure->log_has(erasure->ctx, text);
     char path[PATH_MAX];
     tb_log_path(path, erasure->dir, erasure->conversation);
     const int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK); /* It may be gone. */
@@ -188,21 +190,28 @@ static tb_str_t take_entry(tb_str_t *rest) {
     return entry;
 }
 
-static bool clean_file(const tb_inbox_erasure_t *erasure, const char *suffix, tb_err_t *err) {
-    char path[PATH_MAX];
-    snprintf(path, sizeof path, "%s/" TB_INBOX_FILE "%s", erasure->dir, suffix);
-    tb_buf_t bytes = {0}, kept = {0};
-    bool ok = tb_file_read(path, SIZE_MAX, &bytes, err) || errno == ENOENT;
-    for (tb_str_t rest = tb_buf_str(&bytes); ok && rest.len > 0;) {
+void tb_inbox_erasure_cut(const tb_inbox_erasure_t *erasure, tb_buf_t *lines) {
+    tb_buf_t kept = {0};
+    for (tb_str_t rest = tb_buf_str(lines); rest.len > 0;) {
         const tb_str_t entry = take_entry(&rest);
         if (!is_erased(erasure, entry))
             tb_buf_add(&kept, entry);
     }
-    if (ok && kept.len < bytes.len)
-        ok =
-            tb_file_replace(path, tb_buf_str(&kept)) || tb_fail_errno(err, "cannot write %s", path);
-    tb_buf_free(&bytes);
-    tb_buf_free(&kept);
+    tb_buf_free(lines);
+    *lines = kept;
+}
+
+static bool clean_file(const tb_inbox_erasure_t *erasure, const char *suffix, tb_err_t *err) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s/" TB_INBOX_FILE "%s", erasure->dir, suffix);
+    tb_buf_t lines = {0};
+    bool ok = tb_file_read(path, SIZE_MAX, &lines, err) || errno == ENOENT;
+    const size_t size = lines.len;
+    tb_inbox_erasure_cut(erasure, &lines);
+    if (ok && lines.len < size)
+        ok = tb_file_replace(path, tb_buf_str(&lines)) ||
+             tb_fail_errno(err, "cannot write %s", path);
+    tb_buf_free(&lines);
     return ok;
 }
 

@@ -7,6 +7,9 @@ typedef struct {
     const char *dir;
     const char *conversation; /* Its id. */
     bool is_sidecar;
+    /* For a history without a directory: whether the conversation's log has `text`. */
+    bool (*log_has)(void *ctx, tb_str_t text);
+    void *ctx;
 } tb_inbox_erasure_t;
 
 /* Writes the changes that remove the conversation's entries from `contents`, which are what
@@ -24,3 +27,4 @@ bool tb_inbox_erasure_drop_waiting(const tb_inbox_erasure_t *erasure, tb_inbox_d
  * leaves all others. An entry whose chat cannot be read any more is recognised by its text, so this
  * must run while the conversation's log still exists. */
 bool tb_inbox_erasure_clean_set_aside(const tb_inbox_erasure_t *erasure, tb_err_t *err);
+void tb_inbox_erasure_cut(const tb_inbox_erasure_t *erasure, tb_buf_t *lines); /* Of one file. */

@@ -105,6 +105,15 @@ void tb_logfile_skip_to(tb_logfile_t *log, const tb_log_position_t *position) {
     log->last_append = position->last_append;
 }
 
+void tb_logfile_set_source(tb_logfile_t *log, tb_line_source_t *source, void *ctx) {
+    log->reader =
+        (tb_line_reader_t){.fd = -1, .path = log->path, .source = source, .source_ctx = ctx};
+}
+
+static bool is_open(const tb_logfile_t *log) {
+    return log->fd >= 0 || log->reader.source;
+}
+
 /* The shortened file is synced before any append, so that a power loss cannot mix new bytes with
  * the bytes that were cut off. */
 static bool set_aside(const tb_logfile_t *log, tb_err_t *err) {
@@ -191,10 +200,10 @@ static bool check_expected(const tb_logfile_t *log, tb_err_t *err) {
 
 /* DONE means that all is read but a torn append, which is then in `log->torn`. */
 static tb_log_status_t read_step(tb_logfile_t *log, uint64_t after, tb_buf_t *out, tb_err_t *err) {
-    if (log->fd < 0 && !open_for_reading(log, err))
+    if (!is_open(log) && !open_for_reading(log, err))
         return TB_LOG_FAILED;
     const off_t start = log->size;
-    while (log->fd >= 0 && log->torn.len == 0) {
+    while (is_open(log) && log->torn.len == 0) {
         if (log->size - start >= READ_STEP) {
             tb_line_reader_rest(&log->reader); /* Any number of logs may be between two steps. */
             return TB_LOG_MORE;

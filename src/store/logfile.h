@@ -3,6 +3,7 @@
 #pragma once
 
 #include "core/err.h"
+#include "history/line_reader.h"
 #include "history/log_tip.h"
 #include "store/marks.h"
 
@@ -59,6 +60,9 @@ typedef struct {
 /* Makes the first read start at `position`. The caller has checked it against the file, and against
  * the expected tip unless that comes later. */
 void tb_logfile_skip_to(tb_logfile_t *log, const tb_log_position_t *position);
+
+/* For a log that is only inspected, and is no file. The path then only names it. */
+void tb_logfile_set_source(tb_logfile_t *log, tb_line_source_t *source, void *ctx);
 
 /* Checks about a MiB of the file and appends its lines to `out`, each with one newline, leaving out
  * the first `after` lines. A torn last append is moved to PATH.torn, but only by the next call. So

@@ -112,10 +112,11 @@
  * id is the server's number (marks.h), by which readers tell whose turns may be open. Its body has
  * a tb_log_request_t for each hold that the server has, and those that are not lost move to the new
  * session. It gets no reply.
+ *
  * ERASE_LOGS is only for retention. For the operator's erasure the worker sends ERASURE_BEGUN, with
  * a tb_erasure_target_t, and later ERASURE_ENDED. In between, the server sends ERASURE_READY once
  * the conversation's work has stopped, with a bool that says whether it had any. All three have the
- * erasure's id.
+ * erasure's id. The server sends ERASURE_ENDED back, once it takes turns again.
  *
  * While the database is away, a READ or APPEND gets AWAY, with a cause, at once or when the
  * statement's time is up. `has_leftovers` then says that the APPEND may have been stored. The

@@ -9,7 +9,6 @@
 
 #define BATCH_SIZE TB_MIB
 #define ROW_COST 32 /* So that a batch of blank lines is not a million rows. */
-#define LINE_MARGIN TB_MIB /* A line reader takes a little more than TB_LINE_MAX. */
 
 /* The rows of one statement. */
 typedef struct {
@@ -95,7 +94,7 @@ bool tb_pg_upload_add(tb_pg_upload_t *upload, tb_str_t bytes, tb_err_t *err) {
         const char *newline = upload->is_log ? memchr(bytes.ptr, '\n', bytes.len) : NULL;
         const tb_str_t part = {bytes.ptr, newline ? (size_t)(newline + 1 - bytes.ptr) : bytes.len};
         bytes = tb_str_skip(bytes, part.len);
-        if (upload->open_line.len + part.len > TB_LINE_MAX + LINE_MARGIN)
+        if (upload->open_line.len + part.len > TB_LINE_MAX + TB_LINE_MARGIN)
             return tb_fail(err, "%s has a line that is longer than the limit of %zu MiB; remove it",
                            upload->path, TB_LINE_MAX / TB_MIB);
         tb_buf_add(&upload->open_line, part);

@@ -50,8 +50,9 @@ static bool log_has(void *ctx, tb_str_t text) {
 }
 
 /* Clears `is_done` if another erasure has changed the file meanwhile. */
-static bool clean_file(tb_pg_t *pg, tb_str_t name, tb_str_t bytes, const tb_erasure_target_t *targets,
-                       size_t count, bool *is_done, tb_err_t *err) {
+static bool clean_file(tb_pg_t *pg, tb_str_t name, tb_str_t bytes,
+                       const tb_erasure_target_t *targets, size_t count, bool *is_done,
+                       tb_err_t *err) {
     static const tb_pg_statement_t replace = {"SELECT replace_file($1, $2, $3)",
                                               TB_PG_LONG_TIME_LIMIT};
     search_t search = {pg, .err = err};
@@ -267,7 +268,7 @@ bool tb_pg_erase(const tb_pg_command_t *command, const char *conversation, tb_er
     const bool ok =
         stop_work(&erasure, err) && check_exists(&erasure, err) && erase_stopped(&erasure, err);
     resume_work(&erasure);
-    return ok && (tb_pg_detached_logs_delete(command->pg, err) ||
-                  tb_fail(err, "%s; the erasure has begun, so run this again to finish it",
-                          err->text));
+    return ok &&
+           (tb_pg_detached_logs_delete(command->pg, err) ||
+            tb_fail(err, "%s; the erasure has begun, so run this again to finish it", err->text));
 }

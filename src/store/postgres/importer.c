@@ -7,6 +7,7 @@
 #include "store/postgres/state_files.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 typedef struct {
@@ -87,8 +88,9 @@ static bool add_data(tb_pg_importer_t *importer, tb_str_t bytes, tb_err_t *err) 
         return tb_pg_upload_add(importer->upload, bytes, err);
     tb_buf_add(&importer->inbox, bytes);
     return importer->inbox.len <= TB_PG_STATE_FILE_MAX ||
-           tb_fail(err, "the archive's " TB_INBOX_FILE " is larger than the limit of %zu MiB; let "
-                        "the agent answer its messages first",
+           tb_fail(err,
+                   "the archive's " TB_INBOX_FILE " is larger than the limit of %zu MiB; let "
+                   "the agent answer its messages first",
                    TB_PG_STATE_FILE_MAX / TB_MIB);
 }
 
@@ -103,13 +105,11 @@ static bool seal(tb_pg_importer_t *importer, tb_err_t *err) {
 
 static PGresult *attach_staged(const tb_pg_importer_t *importer, tb_err_t *err) {
     static const tb_pg_statement_t statement = {
-        "SELECT * FROM import_logs($1, $2, $3, $4, $5, $6, $7)", TB_PG_LONG_TIME_LIMIT};
-    enum { IDS, NAMES, CONVERSATIONS, SEQS, HASHES, ARRAY_COUNT };
-    tb_pg_array_t arrays[ARRAY_COUNT] = {{.type = TB_PG_INT},
-                                         {.type = TB_PG_TEXT},
-                                         {.type = TB_PG_TEXT},
-                                         {.type = TB_PG_INT},
-                                         {.type = TB_PG_TEXT}};
+        "SELECT * FROM import_logs($1, $2, $3, $4, $5, $6, $7, $8, $9)", TB_PG_LONG_TIME_LIMIT};
+    enum { IDS, NAMES, CONVERSATIONS, SEQS, HASHES, SOUND_BYTES, TORN_FILES, ARRAY_COUNT };
+    tb_pg_array_t arrays[ARRAY_COUNT] = {
+        {.type = TB_PG_INT},  {.type = TB_PG_TEXT}, {.type = TB_PG_TEXT}, {.type = TB_PG_INT},
+        {.type = TB_PG_TEXT}, {.type = TB_PG_INT},  {.type = TB_PG_TEXT}};
     tb_checkpoint_entry_t *entries = tb_alloc(importer->count * sizeof *entries);
     size_t entry_count = 0;
     for (const staged_t *file = importer->staged; file < importer->staged + importer->count;
@@ -121,6 +121,10 @@ static PGresult *attach_staged(const tb_pg_importer_t *importer, tb_err_t *err) 
         tb_pg_array_add_text(&arrays[CONVERSATIONS], tb_conversation_of_log(file->log));
         tb_pg_array_add_int(&arrays[SEQS], (int64_t)uploaded->chain.seq);
         tb_pg_array_add_text(&arrays[HASHES], tb_str(uploaded->chain.hash.hex));
+        char torn_file[sizeof file->path + sizeof ".torn"];
+        snprintf(torn_file, sizeof torn_file, "%s.torn", file->path);
+        tb_pg_array_add_int(&arrays[SOUND_BYTES], (int64_t)uploaded->tip.bytes);
+        tb_pg_array_add_text(&arrays[TORN_FILES], tb_str(uploaded->is_torn ? torn_file : ""));
         if (file->kind != TB_FILE_LOG)
             continue;
         entries[entry_count] = (tb_checkpoint_entry_t){
@@ -154,8 +158,8 @@ static void drop_staged(tb_pg_importer_t *importer, tb_str_t taken, tb_buf_t *an
 
 static bool commit_inbox(tb_pg_importer_t *importer, tb_buf_t *answer, tb_err_t *err) {
     bool is_taken = false;
-    const bool ok =
-        tb_pg_state_import_inbox(importer->command->pg, tb_buf_str(&importer->inbox), &is_taken, err);
+    const bool ok = tb_pg_state_import_inbox(importer->command->pg, tb_buf_str(&importer->inbox),
+                                             &is_taken, err);
     if (is_taken)
         tb_buf_puts(answer, TB_INBOX_FILE "\n");
     tb_buf_free(&importer->inbox);

@@ -37,12 +37,13 @@ bool tb_pg_inbox_fetch(tb_pg_t *pg, tb_str_t key, tb_buf_t *value, tb_err_t *err
     return true;
 }
 
-bool tb_pg_inbox_is_empty(tb_pg_t *pg, bool *is_empty, tb_err_t *err) {
-    static const tb_pg_statement_t statement = {.sql = "SELECT FROM inbox LIMIT 1"};
+bool tb_pg_inbox_knows_chats(tb_pg_t *pg, bool *knows_any, tb_err_t *err) {
+    static const tb_pg_statement_t statement = {
+        .sql = "SELECT FROM inbox WHERE key NOT LIKE 'agent/%' LIMIT 1"};
     PGresult *result = tb_pg_run(pg, &statement, NULL, err);
     if (!result)
         return false;
-    *is_empty = PQntuples(result) == 0;
+    *knows_any = PQntuples(result) > 0;
     PQclear(result);
     return true;
 }
@@ -119,7 +120,7 @@ static bool change(tb_pg_t *pg, tb_pg_inbox_batch_t *batch, tb_err_t *err) {
     return batch->keys.count == 0 || tb_pg_do(pg, &statement, &params, err);
 }
 
-static bool add_line(tb_pg_inbox_batch_t *batch, tb_str_t line, size_t number, bool is_last,
+static bool add_line(tb_pg_inbox_batch_t *batch, tb_str_t line, size_t number, tb_buf_t *set_aside,
                      tb_err_t *err) {
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *root = tb_json_read_stored(pool, line, 1 + TB_INBOX_CHANGES_DEPTH, err);
@@ -130,22 +131,21 @@ static bool add_line(tb_pg_inbox_batch_t *batch, tb_str_t line, size_t number, b
                      TB_INBOX_FILE, number);
     else if (tb_inbox_changes_are_valid(pairs))
         add_pairs(batch, pairs);
-    else if (!is_last)
-        ok = tb_fail(err, "%s:%zu: the line is damaged; correct or remove it", TB_INBOX_FILE,
-                     number);
+    else
+        tb_buf_add(set_aside, line);
     tb_pool_free(pool);
     return ok;
 }
 
-bool tb_pg_inbox_import(tb_pg_t *pg, tb_str_t file, tb_err_t *err) {
+bool tb_pg_inbox_import(tb_pg_t *pg, tb_str_t file, tb_buf_t *set_aside, tb_err_t *err) {
     tb_pg_inbox_batch_t batch = tb_pg_inbox_batch_new();
     bool ok = true;
+    file = tb_str_skip_bom(file);
     for (size_t number = 1; ok && file.len > 0; number++) {
         const char *end = memchr(file.ptr, '\n', file.len);
         const tb_str_t line = {file.ptr, end ? (size_t)(end - file.ptr) + 1 : file.len};
         file = tb_str_skip(file, line.len);
-        ok = tb_str_trim(line).len == 0 ||
-             add_line(&batch, line, number, tb_str_trim(file).len == 0, err);
+        ok = tb_str_trim(line).len == 0 || add_line(&batch, line, number, set_aside, err);
     }
     ok = ok && change(pg, &batch, err);
     tb_pg_inbox_batch_free(&batch);

@@ -22,12 +22,12 @@ void tb_pg_inbox_batch_free(tb_pg_inbox_batch_t *batch); /* Leaves it empty and 
 /* ---- For export, import and erasure. These need no lock: after a change, the replica that runs
  * the inbox reads it again, as after a restart. ---- */
 
-bool tb_pg_inbox_is_empty(tb_pg_t *pg, bool *is_empty, tb_err_t *err);
+bool tb_pg_inbox_knows_chats(tb_pg_t *pg, bool *knows_any, tb_err_t *err);
 /* Appends the text of an inbox.jsonl that has the same entries. */
 bool tb_pg_inbox_export(tb_pg_t *pg, tb_buf_t *file, tb_err_t *err);
-/* Applies the text of an inbox.jsonl, in one statement. A torn last line was never acknowledged,
- * and is left out. Any other damage fails. */
-bool tb_pg_inbox_import(tb_pg_t *pg, tb_str_t file, tb_err_t *err);
+/* Applies the text of an inbox.jsonl, in one statement. Lines that are torn or damaged are appended
+ * to `set_aside`. */
+bool tb_pg_inbox_import(tb_pg_t *pg, tb_str_t file, tb_buf_t *set_aside, tb_err_t *err);
 /* For the chat messages and replies of the conversation with this id. */
 bool tb_pg_inbox_find_waiting(tb_pg_t *pg, const char *conversation, bool *has_any, tb_err_t *err);
 bool tb_pg_inbox_drop_waiting(tb_pg_t *pg, const char *conversation, tb_err_t *err);

@@ -1,17 +1,18 @@
 /* The parts of a history that have tables of their own, shown as the files that an archive has. */
-#include "store/postgres/inbox_table.h"
-#include "store/postgres/limit_files.h"
+#include "history/files.h"
 #include "store/postgres/reader_parts.h"
+#include "store/postgres/state_files.h"
 
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 const tb_pg_text_part_t tb_pg_text_parts[] = {
-    {TB_SPENDING_FILE, tb_pg_export_spending},
-    {TB_BUDGETS_FILE, tb_pg_export_budgets},
-    {TB_PAUSES_FILE, tb_pg_export_pauses},
-    {TB_INBOX_FILE, tb_pg_inbox_export},
+    {TB_SPENDING_FILE, tb_pg_state_export_spending},
+    {TB_SPENDING_ORIGIN_FILE, tb_pg_state_export_spending_origin},
+    {TB_BUDGETS_FILE, tb_pg_state_export_budgets},
+    {TB_PAUSES_FILE, tb_pg_state_export_pauses},
+    {TB_INBOX_FILE, tb_pg_state_export_inbox},
     {0},
 };
 

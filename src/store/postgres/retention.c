@@ -93,6 +93,12 @@ static void on_note_timer(void *unused) {
                  has_more ? REST_FACTOR * (tb_clock_now() - began) + STEP_PAUSE : NOTE_INTERVAL);
 }
 
+/* The command deletes them itself, unless it is killed. */
+static void on_detached(tb_str_t detail) {
+    (void)detail;
+    tb_timer_set(state.next_note, FIRST_WAIT);
+}
+
 /* ---- A pass ---- */
 
 /* A line has the time of its replica's clock, which may be wrong. So the database must agree. */
@@ -118,9 +124,9 @@ static void end_pass(tb_ms_t wait) {
 }
 
 static void offer(const tb_erasure_target_t *idle, size_t count) {
-    tb_ipc_send(*tb_pg_worker_server(),
-                &(tb_ipc_msg_t){TB_IPC_IDLE_LOGS,
-                                .body = {(const char *)idle, count * sizeof *idle}});
+    tb_ipc_send(
+        *tb_pg_worker_server(),
+        &(tb_ipc_msg_t){TB_IPC_IDLE_LOGS, .body = {(const char *)idle, count * sizeof *idle}});
 }
 
 static void look_at(const PGresult *uses) {
@@ -146,8 +152,8 @@ static void look_at(const PGresult *uses) {
 
 static void take_step(void *unused) {
     (void)unused;
-    static const tb_pg_statement_t statement = {
-        .sql = LAST_USES "WHERE name > $1 ORDER BY name LIMIT $2"};
+    static const tb_pg_statement_t statement = {.sql = LAST_USES
+                                                "WHERE name > $1 ORDER BY name LIMIT $2"};
     tb_timer_set(state.next_step, STEP_PAUSE);
     if (tb_ipc_is_backed_up(*tb_pg_worker_server()))
         return;
@@ -156,7 +162,8 @@ static void take_step(void *unused) {
     tb_pg_add_int(&params, LOGS_PER_STEP);
     tb_err_t err;
     state.is_in_pass = state.is_in_pass || find_cutoff(&err);
-    PGresult *uses = state.is_in_pass ? tb_pg_run(tb_pg_session(), &statement, &params, &err) : NULL;
+    PGresult *uses =
+        state.is_in_pass ? tb_pg_run(tb_pg_session(), &statement, &params, &err) : NULL;
     if (uses) {
         look_at(uses);
     } else {
@@ -198,7 +205,8 @@ static bool confirm(tb_pg_array_t *names, confirmed_t *confirmed, tb_err_t *err)
     tb_buf_t inbox = {0};
     bool ok = uses && (PQntuples(uses) == 0 || tb_pg_inbox_read(tb_pg_session(), &inbox, err));
     for (int row = 0; ok && row < PQntuples(uses); row++)
-        ok = use_of(uses, row) != IDLE || confirm_row(confirmed, uses, row, tb_buf_str(&inbox), err);
+        ok =
+            use_of(uses, row) != IDLE || confirm_row(confirmed, uses, row, tb_buf_str(&inbox), err);
     tb_buf_free(&inbox);
     PQclear(uses);
     return ok;
@@ -214,8 +222,7 @@ static bool erase_idle(tb_pg_array_t *names, bool *is_done, tb_err_t *err) {
     tb_pg_array_free(&confirmed.versions);
     if (!ok || !*is_done || confirmed.count == 0)
         return ok;
-    if (tb_pg_detached_logs_delete_some(tb_pg_session()))
-        tb_timer_set(state.next_note, STEP_PAUSE);
+    tb_pg_detached_logs_delete_some(tb_pg_session()); /* The timer does the rest. */
     for (size_t i = 0; i < confirmed.count; i++)
         tb_log(TB_INFO, "conversation \"%s\": erased because of history.retention_days",
                confirmed.targets[i].id);
@@ -228,7 +235,8 @@ static void on_erase(void *unused, const tb_ipc_msg_t *msg) {
     tb_pg_array_t names = {.type = TB_PG_TEXT};
     for (size_t at = 1; at + sizeof(tb_erasure_target_t) <= msg->body.len;
          at += sizeof(tb_erasure_target_t)) {
-        const tb_str_t name = {msg->body.ptr + at, strnlen(msg->body.ptr + at, TB_CONVERSATION_SIZE)};
+        const tb_str_t name = {msg->body.ptr + at,
+                               strnlen(msg->body.ptr + at, TB_CONVERSATION_SIZE)};
         if (tb_conversation_id_valid(name))
             tb_pg_array_add_text(&names, name);
     }
@@ -272,7 +280,9 @@ static void start(const tb_conf_t *conf) {
     (void)conf;
     static const tb_pg_observer_t observer = {
         .began = restart, .topic = "erased_idle", .notified = on_erased};
+    static const tb_pg_observer_t cleaner = {.topic = "detached", .notified = on_detached};
     tb_pg_session_observe(&observer);
+    tb_pg_session_observe(&cleaner);
     state.next_step = tb_timer_new(take_step, NULL);
     state.next_note = tb_timer_new(on_note_timer, NULL);
 }

@@ -11,9 +11,12 @@
 bool tb_pg_state_import_spending(tb_pg_t *pg, tb_str_t body, tb_buf_t *answer, tb_err_t *err);
 bool tb_pg_state_import_budgets(tb_pg_t *pg, tb_str_t body, tb_err_t *err);
 bool tb_pg_state_import_pauses(tb_pg_t *pg, tb_str_t body, tb_buf_t *answer, tb_err_t *err);
-/* Sets `is_taken`, and imports nothing, if the inbox knows of any chat and is not this file. */
+/* Sets `is_taken`, and imports nothing, if the inbox knows of any chat already. */
 bool tb_pg_state_import_inbox(tb_pg_t *pg, tb_str_t file, bool *is_taken, tb_err_t *err);
 
-typedef bool tb_pg_state_file_taker_t(void *ctx, const char *name, tb_str_t bytes, tb_err_t *err);
-/* Calls `take` for each file that is not empty. */
-bool tb_pg_state_export(tb_pg_t *pg, tb_pg_state_file_taker_t *take, void *ctx, tb_err_t *err);
+/* Each appends the text of its file, or nothing if an archive has no such file. */
+bool tb_pg_state_export_spending(tb_pg_t *pg, tb_buf_t *out, tb_err_t *err);
+bool tb_pg_state_export_spending_origin(tb_pg_t *pg, tb_buf_t *out, tb_err_t *err);
+bool tb_pg_state_export_budgets(tb_pg_t *pg, tb_buf_t *out, tb_err_t *err);
+bool tb_pg_state_export_pauses(tb_pg_t *pg, tb_buf_t *out, tb_err_t *err);
+bool tb_pg_state_export_inbox(tb_pg_t *pg, tb_buf_t *out, tb_err_t *err);

@@ -4,6 +4,7 @@
 #include "store/postgres/answers.h"
 #include "store/postgres/checkpointer.h"
 #include "store/postgres/confinement.h"
+#include "store/postgres/erasures.h"
 #include "store/postgres/health.h"
 #include "store/postgres/inbox.h"
 #include "store/postgres/limits.h"
@@ -13,6 +14,7 @@
 #include "store/postgres/pauses.h"
 #include "store/postgres/points.h"
 #include "store/postgres/quota.h"
+#include "store/postgres/retention.h"
 #include "store/postgres/serving.h"
 #include "store/postgres/session.h"
 #include "store/protocol.h"
@@ -21,11 +23,11 @@
  * have begun their session when it reports that. */
 static const tb_pg_part_t *const parts[] = {
     &tb_pg_pauses_part, /* First, so that no turn begins before the server knows them. */
-    &tb_pg_limits_part,  &tb_pg_mail_part,         &tb_pg_inbox_part,   &tb_pg_live_replicas,
-    &tb_pg_serving_part, &tb_pg_checkpointer_part, /* Before these two, so that it signs their last
-                                                      work. */
-    &tb_pg_points_part,  &tb_pg_logs_part,         &tb_pg_answers_part, &tb_pg_quota_part,
-    &tb_pg_health_part,
+    &tb_pg_limits_part,   &tb_pg_mail_part,         &tb_pg_inbox_part,   &tb_pg_live_replicas,
+    &tb_pg_serving_part,  &tb_pg_checkpointer_part, /* Before these two, so that it signs their last
+                                                       work. */
+    &tb_pg_points_part,   &tb_pg_logs_part,         &tb_pg_answers_part, &tb_pg_quota_part,
+    &tb_pg_erasures_part, &tb_pg_retention_part,    &tb_pg_health_part,
 };
 
 static struct {

@@ -15,7 +15,8 @@ RETURN (extract(epoch FROM clock_timestamp()) * 1000)::bigint;
 -- remembers of the old one is taken for current.
 CREATE TABLE logs (
     id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-    name text COLLATE "C" NOT NULL UNIQUE, -- The conversation's id, and for a router's log a suffix.
+    -- The conversation's id, and for a router's log a suffix. NULL for a row of `detached_logs`.
+    name text COLLATE "C" UNIQUE,
     lines bigint NOT NULL DEFAULT 0,
     bytes bigint NOT NULL DEFAULT 0,
     seq bigint NOT NULL DEFAULT 0, -- This and `hash` are those of the last record.

@@ -160,11 +160,13 @@ BEGIN
     END IF;
     DELETE FROM unindexed_changes WHERE (log, number) IN (
         SELECT log, number FROM unindexed_changes
-        WHERE log = ANY (ARRAY(SELECT unnest(chosen) EXCEPT SELECT id FROM logs WHERE id = ANY (chosen)))
+        WHERE log = ANY (ARRAY(SELECT unnest(chosen) EXCEPT
+                              SELECT id FROM logs WHERE id = ANY (chosen) AND name IS NOT NULL))
         FOR UPDATE SKIP LOCKED);
     INSERT INTO index_logs (id, name)
     SELECT id, name FROM logs
-    WHERE id = ANY (chosen) AND NOT EXISTS (SELECT FROM index_logs WHERE index_logs.id = logs.id)
+    WHERE id = ANY (chosen) AND name IS NOT NULL
+        AND NOT EXISTS (SELECT FROM index_logs WHERE index_logs.id = logs.id)
     ORDER BY id FOR KEY SHARE SKIP LOCKED
     ON CONFLICT DO NOTHING;
     RETURN chosen;

@@ -1,6 +1,4 @@
 -- Logs that are no part of the history: see detached_logs.h. Their rows in `logs` have no name.
-ALTER TABLE logs ALTER name DROP NOT NULL;
-
 CREATE TABLE detached_logs (
     log bigint PRIMARY KEY REFERENCES logs ON DELETE CASCADE,
     owner bigint, -- The command's session. The log is to be deleted unless that is alive.
@@ -58,6 +56,7 @@ BEGIN
     DELETE FROM detached_logs WHERE log = its_log;
     UPDATE logs SET name = its_name, seq = last_seq, hash = last_hash, changed_ms = now_ms()
     WHERE id = its_log;
+    INSERT INTO unindexed_changes (log) VALUES (its_log);
 END $$;
 
 -- Moves a detached log's bytes to the end of a file.
@@ -76,6 +75,7 @@ CREATE FUNCTION detach_log(its_name text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
     WITH detached AS (UPDATE logs SET name = NULL WHERE name = its_name RETURNING id)
     INSERT INTO detached_logs SELECT id, NULL, '' FROM detached;
+    PERFORM notify_replicas('detached', '');
 END $$;
 
 -- Deletes about 16 MiB or 10,000 lines of the logs that have no live owner. Returns false if there
@@ -98,6 +98,14 @@ BEGIN
         IF NOT FOUND THEN
             room := room - waits::integer;
             CONTINUE;
+        END IF;
+        IF index_is_whole() THEN
+            DELETE FROM index_items
+            WHERE id = ANY (ARRAY(SELECT id FROM index_items WHERE log = doomed LIMIT 10000));
+            IF EXISTS (SELECT FROM index_items WHERE log = doomed) THEN
+                RETURN true;
+            END IF;
+            DELETE FROM index_logs WHERE id = doomed;
         END IF;
         FOR line IN
             SELECT number, length(bytes) AS size FROM lines WHERE log = doomed ORDER BY number
