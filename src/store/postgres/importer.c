@@ -7,7 +7,6 @@
 #include "store/postgres/state_files.h"
 
 #include <inttypes.h>
-#include <stdio.h>
 #include <stdlib.h>
 
 typedef struct {
@@ -105,11 +104,13 @@ static bool seal(tb_pg_importer_t *importer, tb_err_t *err) {
 
 static PGresult *attach_staged(const tb_pg_importer_t *importer, tb_err_t *err) {
     static const tb_pg_statement_t statement = {
-        "SELECT * FROM import_logs($1, $2, $3, $4, $5, $6, $7, $8, $9)", TB_PG_LONG_TIME_LIMIT};
-    enum { IDS, NAMES, CONVERSATIONS, SEQS, HASHES, SOUND_BYTES, TORN_FILES, ARRAY_COUNT };
-    tb_pg_array_t arrays[ARRAY_COUNT] = {
-        {.type = TB_PG_INT},  {.type = TB_PG_TEXT}, {.type = TB_PG_TEXT}, {.type = TB_PG_INT},
-        {.type = TB_PG_TEXT}, {.type = TB_PG_INT},  {.type = TB_PG_TEXT}};
+        "SELECT * FROM import_logs($1, $2, $3, $4, $5, $6, $7)", TB_PG_LONG_TIME_LIMIT};
+    enum { IDS, NAMES, CONVERSATIONS, SEQS, HASHES, ARRAY_COUNT };
+    tb_pg_array_t arrays[ARRAY_COUNT] = {{.type = TB_PG_INT},
+                                         {.type = TB_PG_TEXT},
+                                         {.type = TB_PG_TEXT},
+                                         {.type = TB_PG_INT},
+                                         {.type = TB_PG_TEXT}};
     tb_checkpoint_entry_t *entries = tb_alloc(importer->count * sizeof *entries);
     size_t entry_count = 0;
     for (const staged_t *file = importer->staged; file < importer->staged + importer->count;
@@ -121,10 +122,6 @@ static PGresult *attach_staged(const tb_pg_importer_t *importer, tb_err_t *err) 
         tb_pg_array_add_text(&arrays[CONVERSATIONS], tb_conversation_of_log(file->log));
         tb_pg_array_add_int(&arrays[SEQS], (int64_t)uploaded->chain.seq);
         tb_pg_array_add_text(&arrays[HASHES], tb_str(uploaded->chain.hash.hex));
-        char torn_file[sizeof file->path + sizeof ".torn"];
-        snprintf(torn_file, sizeof torn_file, "%s.torn", file->path);
-        tb_pg_array_add_int(&arrays[SOUND_BYTES], (int64_t)uploaded->tip.bytes);
-        tb_pg_array_add_text(&arrays[TORN_FILES], tb_str(uploaded->is_torn ? torn_file : ""));
         if (file->kind != TB_FILE_LOG)
             continue;
         entries[entry_count] = (tb_checkpoint_entry_t){

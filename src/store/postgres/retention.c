@@ -293,7 +293,8 @@ static void finish(void) {
 }
 
 static const tb_pg_route_t routes[] = {
-    {TB_IPC_ERASE_LOGS, {on_erase, 1 + sizeof(tb_erasure_target_t), 1 + TB_ERASURE_TARGETS_SIZE}},
+    {TB_IPC_ERASE_LOGS,
+     {on_erase, 1 + sizeof(tb_erasure_target_t), .max_len = 1 + TB_ERASURE_TARGETS_SIZE}},
     {0}};
 
 const tb_pg_part_t tb_pg_retention_part = {.start = start,

@@ -8,6 +8,7 @@ from typing import Any
 
 from .history import FIRST_PREV, History, line_hash
 from .instance import Instance
+from .postgres import Database
 from .process import run
 
 # No word of these is one that a history's own files use.
@@ -29,9 +30,22 @@ def spellings(text: str) -> set[bytes]:
     return {form.encode() for form in forms}
 
 
+def _tables_with(database: Database, wanted: set[bytes]) -> set[str]:
+    def has_any(table: str) -> bool:
+        cells = [cell for row in database.query(f"SELECT * FROM {table}") for cell in row]
+        data = b"\n".join(c if isinstance(c, bytes) else str(c).encode() for c in cells)
+        return any(form in data for form in wanted)
+
+    tables = database.query("SELECT tablename FROM pg_tables WHERE schemaname = current_schema")
+    return {table for table, in tables if has_any(table)}
+
+
 def files_with(instance: Instance, *texts: str) -> set[str]:
-    top, found = history_dir(instance), set()
+    """The files of the history, or the tables of its database, that have any of `texts`."""
     wanted = {form for text in texts for form in spellings(text)}
+    if instance.database:
+        return _tables_with(instance.database, wanted)
+    top, found = history_dir(instance), set()
     for path in top.rglob("*"):
         try:
             data = path.read_bytes() if path.is_file() else b""
@@ -49,7 +63,7 @@ def erase(instance: Instance, conversation: str, *options: str) -> Any:
 
 
 def assert_verifies(instance: Instance) -> None:
-    done = run("verify", history_dir(instance))
+    done = instance.command("verify") if instance.database else run("verify", history_dir(instance))
     assert done.returncode == 0, done.stdout + done.stderr
 
 

@@ -16,6 +16,7 @@ from fakes import DEADLINE
 from harness import BINARY, markdown
 from harness.archives import export, import_into, members, sign, try_export, try_import, verify
 from harness.clients import ClientsRig
+from harness.erasure import assert_verifies
 from harness.process import environment, run
 from harness.spending import PRICED, not_near_midnight, total
 from harness.waiting import becomes_true
@@ -28,8 +29,7 @@ def reasons(report):
 
 
 def is_sound(controller):
-    done = run("verify", controller.dir / "log")
-    assert done.returncode == 0, done.stderr
+    assert_verifies(controller)
     return True
 
 
@@ -70,7 +70,7 @@ def test_an_export_under_load_verifies_and_goes_on_elsewhere(sandbox, provider, 
         fresh.start()
     assert import_into(fresh, archive)["imported"] == 5
     for name in answered:
-        assert fresh.history(name).path.read_bytes() == members(archive)[
+        assert fresh.history(name).read() == members(archive)[
             f"conversations/{name}.ndjson"
         ]
     assert is_sound(fresh)
@@ -84,6 +84,7 @@ def test_an_export_under_load_verifies_and_goes_on_elsewhere(sandbox, provider, 
 
 
 @pytest.mark.parametrize("sample", ["original", "1.0.0", "v1", "v2", "with-clients"])
+@pytest.mark.files_only
 def test_each_stored_format_survives_byte_for_byte(sandbox, sample):
     old, new = sandbox.controller(), sandbox.controller()
     source = ROOT / "t/samples" / sample
@@ -109,6 +110,7 @@ def test_each_stored_format_survives_byte_for_byte(sandbox, sample):
     assert total(new) == total(old) and is_sound(new)
 
 
+@pytest.mark.files_only
 def test_a_backup_has_no_key_and_nothing_derived(origin):
     shutil.copy(origin.dir / "signing.pem", origin.dir / "log")
     assert origin.command("conversations").returncode == 0
@@ -135,6 +137,7 @@ def test_one_conversation_verifies_without_showing_another(sandbox, origin):
 
 
 @pytest.mark.parametrize("tampering", ["edited", "cut", "deleted", "junk"])
+@pytest.mark.files_only
 def test_tampering_is_named_and_stays_visible(sandbox, origin, tampering):
     origin.quit()
     work = origin.history("work")
@@ -153,7 +156,7 @@ def test_tampering_is_named_and_stays_visible(sandbox, origin, tampering):
     fresh = sandbox.controller()
     refused = try_import(fresh, done.output)
     assert refused.status == 1 and "nothing was imported" in refused.errors
-    assert not fresh.history("private").path.exists()
+    assert not fresh.history("private").exists()
     import_into(fresh, done.output, "--allow-damaged")
     assert fresh.history("private").lines() == origin.history("private").lines()
     assert fresh.history("work").lines() == work.lines()
@@ -218,10 +221,13 @@ def test_a_running_instance_sees_answers_budgets_and_pauses(sandbox, protocol):
 def test_a_vanished_conversation_is_restored_and_an_erased_one_only_if_asked(provider, origin):
     archive = export(origin)
     assert origin.command("erase", "--conversation", "private").returncode == 0
-    origin.history("work").path.unlink()
+    if origin.database:
+        origin.database.query("DELETE FROM logs WHERE name = 'work'")
+    else:
+        origin.history("work").path.unlink()
     report = import_into(origin, archive)
     assert (report["imported"], reasons(report)) == (1, {"private": "erased"})
-    assert not origin.history("private").path.exists()
+    assert not origin.history("private").exists()
     origin.agent().ask("More", conversation="work")
     assert provider.last.dialogue[0] == ("user", "Plan the week")
 
@@ -241,6 +247,7 @@ def test_an_older_backup_does_not_undo_an_erasure_that_a_newer_one_records(sandb
     assert fresh.history("private").texts() == ["Afresh", "OK"]
 
 
+@pytest.mark.files_only
 def test_the_guides_commands_work(sandbox, provider, origin):
     origin.quit()
     new = sandbox.controller(provider, {"history.dir": str(origin.dir / "new")})
@@ -257,7 +264,7 @@ def test_the_guides_commands_work(sandbox, provider, origin):
     new.start().agent().ask("More", conversation="work")
     (kept,) = (origin.dir / "new/imports").iterdir()
     again = export(new, "--import", kept.stem)
-    assert members(again)["conversations/work.ndjson"] == origin.history("work").path.read_bytes()
+    assert members(again)["conversations/work.ndjson"] == origin.history("work").read()
     assert verify(again, "--key", origin.dir / "public.pem").status == 0
 
 
@@ -272,6 +279,7 @@ def test_a_conversation_that_the_server_has_found_empty_goes_on(sandbox, provide
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can act for another user")
+@pytest.mark.files_only
 def test_an_import_by_root_leaves_the_files_to_the_historys_owner(sandbox, origin):
     fresh = sandbox.controller()
     (fresh.dir / "log").mkdir()
@@ -291,6 +299,7 @@ def test_a_stored_export_still_verifies_and_imports(sandbox, name, conversations
 
 
 @pytest.mark.parametrize("name", ["long", "private"])
+@pytest.mark.files_only
 def test_an_erasure_during_an_export_leaves_no_usable_archive(sandbox, origin, name):
     origin.agent().ask("More than a pipe holds. " * 20_000, conversation="long")
     with subprocess.Popen([BINARY, "export", "-c", origin.config_path], env=environment(),

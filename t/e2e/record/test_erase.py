@@ -3,12 +3,14 @@
 import fcntl
 import json
 import shutil
+from pathlib import Path
 
 import grpc
 import pytest
 
 from fakes.script import ToolCall
 from harness import ROOT, procfs
+from harness.archives import export, members
 from harness.channels import inbox, wait_settled
 from harness.clients import ClientsRig
 from harness.contract import pb, result, text_of, tool
@@ -32,6 +34,27 @@ def refusal(instance, *args):
     return done.stderr
 
 
+def leave_remains(controller, name):
+    if controller.database:
+        paths = [path for path in members(export(controller)) if name in path or "/" not in path]
+        logs = [path for path in paths if path.endswith(".ndjson") and "checkpoints" not in path]
+    else:
+        logs = [path for path in files_with(controller, ANSWER) if path.endswith(".ndjson")]
+    assert len(logs) == 2
+    for log in logs:
+        for suffix in ".torn", ".damaged":
+            set_aside(controller, log + suffix, SECRET.encode())
+        for suffix in [] if controller.database else [".new", ".importing"]:
+            set_aside(controller, log + suffix, SECRET.encode())
+
+
+def set_aside(controller, path, data):
+    if controller.database:
+        controller.database.query("INSERT INTO files VALUES (%s, 0, %s)", path, data)
+    else:
+        (history_dir(controller) / path).write_bytes(data)
+
+
 @running_and_stopped
 @pytest.mark.parametrize("name", ["default", "work"])
 def test_no_byte_is_left_and_the_name_is_free(controller, agent, provider, name, stops):
@@ -40,14 +63,9 @@ def test_no_byte_is_left_and_the_name_is_free(controller, agent, provider, name,
     provider.reply(ANSWER)
     agent.ask(SECRET, conversation=name, agent="router")
     agent.ask(OTHERS, conversation="other")
-    logs = [history_dir(controller) / each for each in files_with(controller, ANSWER)]
-    logs = [log for log in logs if log.suffix == ".ndjson"]
-    assert len(logs) == 2
-    for log in logs:
-        for suffix in ".torn", ".damaged", ".new", ".importing":
-            log.with_name(log.name + suffix).write_text(SECRET)
+    leave_remains(controller, name)
     assert name in controller.command("search", "Zebrafinch").stdout
-    assert any(each.startswith("index/") for each in files_with(controller, SECRET))
+    assert any(each.startswith("index") for each in files_with(controller, SECRET))
     spent = total(controller)
     if stops:
         controller.quit()
@@ -91,7 +109,7 @@ def test_open_and_queued_turns_end_and_are_charged(sandbox):
     assert total(rig.controller)["cost_usd"] > before
     assert total(rig.controller)["reserved_usd"] == 0
     rig.controller.quit()
-    assert not rig.history("ci", "work").path.exists()
+    assert not rig.history("ci", "work").exists()
     assert rig.history("web", "work").texts()[0] == OTHERS
 
 
@@ -111,14 +129,19 @@ def test_forks_are_named_and_no_reference_leads_back(api, protocol, stops):
     kept = api.post(protocol.request(OTHERS), conversation="other").json()
     onward = protocol.request("More", previous_response_id=first["id"])
     assert api.post(onward, conversation="fork").status == 200
-    answers = history_dir(api.controller) / "answers.jsonl"
-    assert '"first"' in answers.read_text()
+
+    def has_keys():
+        if database := api.controller.database:
+            return bool(database.query("SELECT FROM answers WHERE conversation = 'first'"))
+        return '"first"' in (history_dir(api.controller) / "answers.jsonl").read_text()
+
+    assert has_keys()
     if stops:
         api.controller.quit()
 
     (fork,) = erase(api.controller, "first")["forks"]
     assert (fork["client"], fork["conversation"]) == ("default", "fork")
-    assert '"first"' not in answers.read_text()
+    assert not has_keys()
     erase(api.controller, "fork")
     assert files_with(api.controller, SECRET, ANSWER) == set()
     if stops:
@@ -165,19 +188,19 @@ def test_the_inbox_loses_its_messages_and_no_others(sandbox, provider, stops, ke
     assert becomes_true(lambda: inbox(controller, "progress"))
 
     # One line can hold the entries of several chats, and damage can take an entry's start.
-    top = history_dir(controller)
-    lines = (top / "inbox.jsonl").read_bytes().splitlines()
+    lines = members(export(controller))["inbox.jsonl"].splitlines()
     first = next(line for line in lines if b"Xylophone1" in line)
     others = b'["message/ab",{"channel":"chat","chat":"D9","content":[{"text":"Pelican"}]}]'
-    (top / "inbox.jsonl.damaged").write_bytes(
+    set_aside(
+        controller, "inbox.jsonl.damaged",
         first[:-2] + b"," + others + b"\n\0\0" + first[first.index(b'"content"'):] + b"\n")
-    (top / "inbox.jsonl.torn").write_bytes(first[:first.index(b"Quokka")] + b"\n")
+    set_aside(controller, "inbox.jsonl.torn", first[:first.index(b"Quokka")] + b"\n")
     if stops:
         controller.crash()
 
     erase(controller, name)
     assert files_with(controller, SECRET, ANSWER) == set()
-    assert others in (top / "inbox.jsonl.damaged").read_bytes()
+    assert others in members(export(controller))["inbox.jsonl.damaged"]
     waiting = [value["content"][0]["text"] for value in inbox(controller, "message").values()]
     assert waiting == ([OTHERS] if keeps_chats_apart else [])
     if not stops:
@@ -200,7 +223,7 @@ def test_a_sidecars_task_is_stopped(sandbox, daemon, provider):
     assert files_with(daemon, SECRET, ANSWER) == set()
     daemon.quit()
     assert daemon.run("erase", "--conversation", "default").returncode == 0
-    assert not daemon.history().path.exists()
+    assert not daemon.history().exists()
     assert_verifies(daemon)
 
 
@@ -211,14 +234,15 @@ def test_a_posted_chat_leaves_no_old_line(sandbox, platform, provider):
     platform.write(platform.dm(), SECRET)
     platform.wait_posts(platform.dm(), 1)
     wait_settled(controller)
-    assert "inbox.jsonl" in files_with(controller, ANSWER)
-    (log,) = (history_dir(controller) / "conversations").glob("*.ndjson")
-    erase(controller, log.stem)
+    assert controller.database or "inbox.jsonl" in files_with(controller, ANSWER)
+    (log,) = (path for path in members(export(controller)) if path.startswith("conversations/"))
+    erase(controller, Path(log).stem)
     assert files_with(controller, SECRET, ANSWER) == set()
 
 
 @running_and_stopped
 @pytest.mark.parametrize("content", [None, b"\xff\0 Zebrafinch\n{}\n"], ids=["gone", "damaged"])
+@pytest.mark.files_only
 def test_a_log_that_is_gone_or_damaged(controller, agent, stops, content):
     controller.log.allow("work.ndjson")
     agent.ask(SECRET, conversation="work")
@@ -238,12 +262,21 @@ def test_refusals_remove_nothing(controller, agent, stops):
     agent.ask(SECRET, conversation="work")
     if stops:
         controller.quit()
-    path = controller.history("work").path
     assert "never existed" in refusal(controller, "--conversation", "wrok")
     assert "never existed" in refusal(controller, "--conversation", "work", "--client", "ci")
     assert "A-Z a-z" in refusal(controller, "--conversation", "../work")
     assert "exactly one" in refusal(controller)
     assert "exactly one" in refusal(controller, "--conversation", "a", "--conversation", "work")
+    assert controller.history("work").texts()[0] == SECRET
+
+
+@running_and_stopped
+@pytest.mark.files_only
+def test_files_that_cannot_be_removed_are_refused(controller, agent, stops):
+    agent.ask(SECRET, conversation="work")
+    if stops:
+        controller.quit()
+    path = controller.history("work").path
     with path.open() as repairing:
         fcntl.flock(repairing, fcntl.LOCK_EX)
         assert "being repaired" in refusal(controller, "--conversation", "work")
@@ -262,11 +295,12 @@ def cut_short(controller, name):
     obstacle = history_dir(controller) / "inbox.jsonl.new"
     obstacle.mkdir()
     assert "the erasure has begun" in refusal(controller, "--conversation", name)
-    assert controller.history(name).path.exists()
+    assert controller.history(name).exists()
     return obstacle
 
 
 @pytest.mark.parametrize("then", ["start", "worker", "turn"])
+@pytest.mark.files_only
 def test_an_erasure_that_was_cut_short_is_finished(controller, agent, provider, then):
     agent.ask(SECRET, conversation="work")
     obstacle = cut_short(controller, "work")
@@ -279,7 +313,7 @@ def test_an_erasure_that_was_cut_short_is_finished(controller, agent, provider, 
         controller.kill_worker("log")
     agent = controller.start().agent() if then == "start" else agent
     if then != "turn":
-        assert not controller.history("work").path.exists()
+        assert not controller.history("work").exists()
     agent.ask("New", conversation="work")
     assert provider.last.dialogue == [("user", "New")]
     update_index(controller)
@@ -287,6 +321,7 @@ def test_an_erasure_that_was_cut_short_is_finished(controller, agent, provider, 
     assert_verifies(controller)
 
 
+@pytest.mark.files_only
 def test_finishing_spares_a_newer_conversation_of_that_name(controller, agent):
     agent.ask(SECRET, conversation="work")
     obstacle = cut_short(controller, "work")
@@ -298,6 +333,7 @@ def test_finishing_spares_a_newer_conversation_of_that_name(controller, agent):
     assert not (history_dir(controller) / "erasing.json").exists()
 
 
+@pytest.mark.files_only
 def test_the_stored_samples_are_understood(sandbox):
     controller = sandbox.controller(None, {"history.retention_days": 36500})
     shutil.copytree(ROOT / "t/samples/erasure", history_dir(controller))

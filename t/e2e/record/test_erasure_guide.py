@@ -37,6 +37,7 @@ def test_a_persons_data_is_erased_and_retention_is_set(api, protocol):
     (setting,) = markdown.blocks(GUIDE, "conf")
     controller.configure({"history": None})
     with controller.config_path.open("a") as file:
-        file.write(setting)
+        database = f'postgres_file = "{controller.postgres_file}";' if controller.database else ""
+        file.write(setting.replace("{", "{" + database))
     run(reload)
     controller.log.wait('"old": erased because of history.retention_days')

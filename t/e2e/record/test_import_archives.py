@@ -33,6 +33,7 @@ def files(top):
     return {path for path in top.rglob("*") if "checkpoints" not in path.name}
 
 
+@pytest.mark.files_only
 def test_archives_as_people_make_them(sandbox, controller):
     controller.agent().ask("Hi", conversation="a")
     assert controller.command("conversations").returncode == 0
@@ -105,11 +106,12 @@ def test_an_archive_that_passes_the_limit_is_refused_whole(sandbox, is_running):
         controller.start()
     done = try_import(controller, pack(LOG, ("conversations/b.ndjson", LINE * 20000)))
     assert done.status == 1 and "history.max_mib" in done.errors
-    assert not controller.history("a").path.exists()
+    assert not controller.history("a").exists()
     assert import_into(controller, pack(LOG))["imported"] == 1
 
 
 @pytest.mark.parametrize("victim", ["command", "log worker", "command alone"])
+@pytest.mark.files_only
 def test_a_killed_import_leaves_no_half_log_and_can_be_finished(sandbox, victim):
     controller = sandbox.controller()
     if victim != "command alone":
@@ -136,6 +138,7 @@ def test_a_killed_import_leaves_no_half_log_and_can_be_finished(sandbox, victim)
     assert members(archive).items() <= members(export(controller)).items()
 
 
+@pytest.mark.files_only
 def test_an_erasure_of_what_is_being_imported_leaves_a_sound_history(controller):
     archive, logs = controller.dir / "many.tar", controller.dir / "log/conversations"
     archive.write_bytes(pack(*[(f"conversations/c{n:03}.ndjson", LINE) for n in range(200)]))

@@ -20,9 +20,12 @@ def wait_erased(instance, name):
     instance.log.wait(f'"{name}": erased because of history.retention_days')
 
 
-def is_empty(directory):
-    with os.scandir(directory) as entries:
-        return not any(entries)
+def conversations(controller):
+    """The names of the default client's logs, but for that of its default conversation."""
+    if controller.database:
+        rows = controller.database.query("SELECT name FROM logs WHERE name <> 'default'")
+        return {name for name, in rows}
+    return {path.stem for path in (history_dir(controller) / "conversations").iterdir()}
 
 
 def test_only_the_time_in_the_last_line_counts(sandbox, provider):
@@ -32,23 +35,22 @@ def test_only_the_time_in_the_last_line_counts(sandbox, provider):
     write_old_log(controller.history("default", "ci"), 31)
     saved = controller.history("saved")
     write_old_log(saved, 31)
-    saved.write(b"\xef\xbb\xbf" + saved.path.read_bytes().replace(b"\n", b"\r\n") + b"\r\n")
+    saved.write(b"\xef\xbb\xbf" + saved.read().replace(b"\n", b"\r\n") + b"\r\n")
     for name, days in {"young": 29, "used": 31, "future": -400}.items():
         write_old_log(controller.history(name), days, OTHERS)
     controller.history("rust").write((ROOT / "t/samples/original/sidecar.ndjson").read_bytes())
-    for name in "young", "rust":
+    for name in [] if controller.database else ["young", "rust"]:
         os.utime(controller.history(name).path, (0, 0))
     agent = controller.start().agent()
     assert "old" in controller.command("search", "Zebrafinch").stdout
     agent.ask("Still here", conversation="used")
-    assert controller.history("old").path.exists()
+    assert controller.history("old").exists()
 
     controller.reload({"history.retention_days": 30})
     for name in "old", "huge", "saved", "ci/default":
         wait_erased(controller, name)
     controller.log.wait(r"last line has no time .*\(1 of them\)")
-    left = {path.stem for path in controller.history("old").path.parent.iterdir()}
-    assert left == {"young", "used", "future", "rust"}
+    assert conversations(controller) == {"young", "used", "future", "rust"}
     update_index(controller)
     assert files_with(controller, SECRET) == set()
     assert_verifies(controller)
@@ -67,7 +69,7 @@ def test_a_conversation_with_a_waiting_message_stays(sandbox):
     write_old_log(controller.history("idle"), 31)
     controller.reload({"history.retention_days": 30})
     wait_erased(controller, "idle")
-    assert busy.path.exists()
+    assert busy.exists()
 
 
 def test_a_jump_of_the_clock_is_no_idle_time(sandbox):
@@ -78,13 +80,17 @@ def test_a_jump_of_the_clock_is_no_idle_time(sandbox):
     seen = int(time.time() * 1000) - 400 * DAY_MS
     uptime = int(time.clock_gettime(time.CLOCK_BOOTTIME) * 1000)
     clock = {"v": 1, "seen": seen, "booted": seen - uptime}
-    (history_dir(controller) / "retention.json").write_text(json.dumps(clock))
+    if controller.database:
+        controller.database.query(
+            "INSERT INTO retention_clock (clock) VALUES (%s)", json.dumps(clock))
+    else:
+        (history_dir(controller) / "retention.json").write_text(json.dumps(clock))
     controller.start().log.wait("the clock has jumped forward by 400.0 days")
     wait_erased(controller, "old")
     controller.quit()
     write_old_log(controller.history("older"), 500)
     wait_erased(controller.start(), "older")
-    assert controller.history("recent").path.exists()
+    assert controller.history("recent").exists()
 
 
 def test_many_go_in_batches_while_turns_go_on(sandbox):
@@ -93,12 +99,12 @@ def test_many_go_in_batches_while_turns_go_on(sandbox):
         write_old_log(controller.history(f"c{number}"), 40)
     agent = controller.start().agent()
     controller.reload({"history.retention_days": 30})
-    directory, turns = controller.history("c0").path.parent, 0
+    turns = 0
     deadline = time.time() + 30 + MANY / 100
-    while not is_empty(directory) and time.time() < deadline:
+    while conversations(controller) and time.time() < deadline:
         agent.ask("Hi")
         turns += 1
-    assert is_empty(directory) and turns > 0
+    assert not conversations(controller) and turns > 0
     assert len(controller.history().texts()) == 2 * turns
     controller.quit()
     assert_verifies(controller)

@@ -5,17 +5,18 @@ import re
 
 import pytest
 
-from harness.archives import export, import_into
+from harness.archives import export, import_into, members
 from harness.channels import inbox
 from harness.contract import pb
-from harness.erasure import OTHERS, SECRET, assert_verifies, erase, files_with, history_dir
+from harness.erasure import OTHERS, SECRET, assert_verifies, erase, files_with
 from harness.http_api import protocols
-from harness.saved_points import MIB, point_of, wait_for_point, write_long_log
+from harness.saved_points import MIB, point_of, saved_point, wait_for_point, write_long_log
 from harness.stand_in_channel import connect, controller_with_channel
 from harness.waiting import becomes_true
 
 
 @pytest.mark.parametrize("action", ["erase", "erase another", "reset", "checkpoint", "import"])
+@pytest.mark.files_only
 def test_a_command_during_a_sync(disk, sandbox, provider, action):
     source = sandbox.controller(provider).start()
     source.agent().ask("Imported", conversation="imported")
@@ -48,6 +49,7 @@ def test_a_command_during_a_sync(disk, sandbox, provider, action):
     assert_verifies(controller)
 
 
+@pytest.mark.files_only
 def test_an_erasure_ends_a_load_that_has_no_caller(disk, sandbox, provider):
     controller = sandbox.controller(provider)
     write_long_log(controller.history(), 700)
@@ -71,6 +73,7 @@ def test_an_erasure_ends_a_load_that_has_no_caller(disk, sandbox, provider):
     assert_verifies(controller)
 
 
+@pytest.mark.files_only
 def test_a_point_that_outlives_its_log_is_not_used_for_an_imported_one(sandbox, provider):
     source, controller = sandbox.controller(provider), sandbox.controller(provider)
     write_long_log(source.history(), 500, size=5000)
@@ -95,7 +98,7 @@ def test_no_reference_leads_into_an_erased_log_that_had_a_point(api, protocol):
         for number in range(9):
             api.ask(f"Small {number}", conversation="work")
         api.ask("z" * (MIB // 3), conversation="work")
-        wait_for_point(api.history("work").path)
+        saved_point(api.history("work"))
 
     grow()
     first = api.post(protocol.request(SECRET), conversation="work").json()
@@ -128,7 +131,7 @@ def test_a_chat_is_erased_whose_content_waits_on_disk(sandbox, stops):
         controller.quit()
     erase(controller, name)
     assert files_with(controller, SECRET) == set()
-    assert (history_dir(controller) / "inbox.jsonl").stat().st_size < MIB
+    assert len(members(export(controller))["inbox.jsonl"]) < MIB
     agent = controller.start().agent() if stops else agent
     messages = agent.method("Subscribe")(request, timeout=agent.deadline)
     assert next(messages).content[0].text.text == OTHERS.ljust(MIB // 2, ".")

@@ -99,11 +99,6 @@ BEGIN
             taking := taking || conversations[i];
         END IF;
     END LOOP;
-    IF EXISTS (SELECT FROM torn_logs WHERE name = ANY (names)) THEN
-        PERFORM lock_conversations(conversations);
-        PERFORM set_torn_lines_aside(names);
-        taking := coalesce(taking, '{}');
-    END IF;
     IF taking IS NOT NULL THEN
         SET LOCAL synchronous_commit = off;
         PERFORM lock_conversations(taking);

@@ -18,39 +18,6 @@ BEGIN
     FROM files WHERE name = file;
 END $$;
 
--- Imported logs whose last append a crash had torn. They keep those bytes, so that an export gives
--- them back, until a replica first reads the log. It then does what is done for a file.
-CREATE TABLE torn_logs (
-    name text COLLATE "C" PRIMARY KEY,
-    log bigint NOT NULL UNIQUE REFERENCES logs ON DELETE CASCADE ON UPDATE CASCADE,
-    sound_bytes bigint NOT NULL,
-    file text NOT NULL -- Where the rest goes.
-);
-
-CREATE FUNCTION set_torn_lines_aside(names text[]) RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    torn torn_logs;
-    rest bytea;
-BEGIN
-    FOR torn IN DELETE FROM torn_logs WHERE name = ANY (names) RETURNING * LOOP
-        CONTINUE WHEN torn.log IS DISTINCT FROM (SELECT id FROM logs WHERE name = torn.name);
-        SELECT string_agg(substr(bytes, greatest(torn.sound_bytes - start, 0)::integer + 1), ''
-                          ORDER BY number) INTO rest
-        FROM lines WHERE log = torn.log AND start + length(bytes) > torn.sound_bytes;
-        CONTINUE WHEN rest IS NULL;
-        PERFORM append_to_file(torn.file, rest);
-        DELETE FROM lines WHERE log = torn.log AND start >= torn.sound_bytes;
-        UPDATE lines SET bytes = substr(bytes, 1, (torn.sound_bytes - start)::integer)
-        WHERE log = torn.log AND start + length(bytes) > torn.sound_bytes;
-        UPDATE logs SET bytes = torn.sound_bytes,
-            lines = coalesce((SELECT max(number) FROM lines WHERE log = torn.log), 0)
-        WHERE id = torn.log;
-        IF index_is_whole() THEN
-            DELETE FROM index_logs WHERE id = torn.log;
-        END IF;
-    END LOOP;
-END $$;
-
 -- Returns the number of the newest checkpoint, or NULL if another import is under way. The lock
 -- ends with the connection. A killed import's server process may take a moment to notice.
 CREATE FUNCTION begin_import() RETURNS bigint LANGUAGE plpgsql SET lock_timeout = '2s' AS $$
@@ -61,14 +28,13 @@ EXCEPTION WHEN lock_not_available THEN
     RETURN NULL;
 END $$;
 
--- Each detached log becomes the log or the file of its name. A file's hash is '', and so is
--- the torn file of a log that is not torn. The outcome is:
+-- Each detached log becomes the log or the file of its name. A file's hash is ''. The outcome is:
 --   'done'
 --   'erased', with the conversation, if one was erased after checkpoint `since`
 --   'taken', with the conversation or the file, if the history has got that name meanwhile
 CREATE FUNCTION import_logs(ids bigint[], names text[], conversations text[], seqs bigint[],
-                            hashes text[], sound_bytes bigint[], torn_files text[], since bigint,
-                            new_lines bytea[], OUT outcome text, OUT detail text)
+                            hashes text[], since bigint, new_lines bytea[],
+                            OUT outcome text, OUT detail text)
 LANGUAGE plpgsql AS $$
 BEGIN
     IF new_lines <> '{}' AND NOT lock_checkpoints(new_lines) THEN
@@ -98,9 +64,6 @@ BEGIN
             PERFORM attach_to_file(ids[i], names[i]);
         ELSE
             PERFORM attach_log(ids[i], names[i], seqs[i], hashes[i]);
-            DELETE FROM torn_logs WHERE name = names[i];
-            INSERT INTO torn_logs SELECT names[i], ids[i], sound_bytes[i], torn_files[i]
-            WHERE torn_files[i] <> '';
         END IF;
     END LOOP;
     PERFORM add_checkpoints(new_lines);
