@@ -32,9 +32,9 @@ def test_work_at_any_replica_stops_and_the_name_is_free(sandbox, provider):
 
 def test_a_frozen_replica_does_not_bring_it_back(sandbox, provider):
     frozen, other = sandbox.replicas(2, provider, {"history.postgres_timeout": 2})
-    frozen.log.allow("database|erased|replaced")
+    frozen.start().log.allow("database|erased|replaced")
     reply = provider.hold(ANSWER)
-    running = frozen.start().agent().start(SECRET)
+    running = frozen.agent().start(SECRET)
     assert running.next_delta() == ANSWER
     worker = frozen.worker_pid("log")
     os.kill(worker, signal.SIGSTOP)

@@ -47,9 +47,9 @@ def in_files(sandbox, provider=None):
     return controller
 
 
-def move_there_and_back(sandbox, provider, files):
+def move_there_and_back(sandbox, provider, files, *options):
     (there,), back = sandbox.replicas(1, provider), in_files(sandbox, provider)
-    import_into(there, pack(*files.items()))
+    import_into(there, pack(*files.items()), *options)
     archive = export(there)
     files.pop("checkpoints.ndjson", None)
     assert files.items() <= members(archive).items()
@@ -75,9 +75,9 @@ def test_each_sample_comes_back_byte_for_byte(sandbox, provider, name):
 
 def test_odd_bytes_come_back_and_the_logs_go_on(sandbox, provider):
     ends = []
-    for controller in move_there_and_back(sandbox, provider, dict(ODD)):
-        controller.log.allow("torn")
+    for controller in move_there_and_back(sandbox, provider, dict(ODD), "--allow-damaged"):
         agent = controller.start().agent()
+        controller.log.allow("torn")
         for name in "saved", "unterminated", "torn", "glued", "empty":
             assert agent.ask("More", conversation=name) == "OK"
             assert (len(provider.last.dialogue) > 1) == (name != "empty")
@@ -103,7 +103,7 @@ def test_a_second_import_is_refused_and_a_killed_one_leaves_nothing(sandbox):
     archive = pack(*[(f"conversations/c{number}.ndjson", LINE * 20) for number in range(3)])
     (sandbox.dir / "backup.tar").write_bytes(archive)
     obstacle = database.connect()
-    obstacle.cursor().execute("BEGIN; LOCK logs IN ACCESS SHARE MODE; LOCK checkpoints IN SHARE MODE")
+    obstacle.cursor().execute("BEGIN; LOCK checkpoints IN SHARE MODE")
     with (sandbox.dir / "backup.tar").open() as stdin, subprocess.Popen(
         [BINARY, "import", "-c", replica.config_path], stdin=stdin, env=environment()
     ) as first:

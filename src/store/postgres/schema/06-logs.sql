@@ -274,11 +274,6 @@ BEGIN
     UPDATE logs SET lines = after + (kept > 0)::integer, bytes = size + kept, seq = last_seq,
         hash = last_hash, was_appended_to = false
     WHERE id = of_log;
-    IF substr(moved, length(moved)) <> '\x0a'::bytea THEN
-        moved := moved || '\x0a'::bytea;
-    END IF;
-    DELETE FROM files WHERE name = file AND bytes = '';
-    INSERT INTO files
-    SELECT file, coalesce(max(position + length(bytes)), 0), moved FROM files WHERE name = file;
+    PERFORM append_to_file(file, moved);
     RETURN true;
 END $$;
