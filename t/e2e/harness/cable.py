@@ -22,6 +22,10 @@ class Cable:
         self._acceptor = threading.Thread(target=self._accept, daemon=True)
         self._acceptor.start()
 
+    def lead_to(self, target_port: int) -> None:
+        """Only new connections go there, as with a load balancer."""
+        self._target = ("127.0.0.1", target_port)
+
     def cut(self) -> None:
         """Resets each connection, and each new one. Both ends notice at once."""
         self._is_cut = True

@@ -1,5 +1,6 @@
 """A replica that drains refuses no turn and cuts none."""
 
+import contextlib
 import signal
 import socket
 import ssl
@@ -7,12 +8,15 @@ import ssl
 import grpc
 import pytest
 
+from fakes.slack import FakeSlack
 from harness import steady_load
 from harness.agent import Agent
+from harness.cable import Cable
 from harness.contract import pb, user
 from harness.http_client import HttpClient
 from harness.http_protocols import PROTOCOLS
 from harness.raw_grpc import Raw, framed
+from harness.real_runtime import Gate
 from harness.sandbox import model
 from harness.waiting import becomes_true
 
@@ -168,3 +172,30 @@ def test_a_subscription_ends_so_that_its_agent_comes_back_elsewhere(sandbox):
     assert subscription.details() == "this replica is stopping; subscribe again"
     agent.close()
     assert replica.master.wait() == 0
+
+
+def test_the_runtime_finishes_its_task_once_and_moves_with_the_channel(sandbox, provider):
+    slack, database = sandbox.platform(FakeSlack()), sandbox.database()
+    old, new = (sandbox.chat_controller(slack, provider, {"grpc.drain_delay": 0.01}) for _ in "12")
+    for each in old, new:
+        each.use_database(database)
+    old.start().wait_online()
+    new.start()
+    chat, gate = slack.dm(), Gate(sandbox.dir)
+    with contextlib.closing(Cable(int(old.address.split(":")[1]))) as balancer:
+        runtime = sandbox.grpc_runtime(old, "--controller", f"127.0.0.1:{balancer.port}")
+        provider.reply("Looking", gate.call)
+        slack.write(chat, "one")
+        gate.runs()
+        balancer.lead_to(int(new.address.split(":")[1]))
+        depart(old)
+        new.wait_online()
+        assert not new.log.find("an agent has subscribed")
+        gate.open()
+        assert slack.wait_posts(chat, 2) == ["Looking", "OK"]
+        assert old.master.wait() == 0
+        new.log.wait("an agent has subscribed")
+        slack.write(chat, "two")
+        assert slack.wait_posts(chat, 3) == ["Looking", "OK", "OK"]
+        assert len(gate.runs()) == 1 and len(provider.requests) == 3
+        assert runtime.close() == []
