@@ -56,23 +56,22 @@ class Balanced(HttpClient):
 
     def __init__(self, replicas):
         super().__init__("", MESSAGES, None)
-        self._probes = {each.settings["http"]["listen"]: each.agent() for each in replicas}
+        self._replicas = replicas
 
     def connect(self):
-        self.address = next(address for address, probe in self._probes.items() if is_ready(probe))
+        self.address = next(filter(is_ready, self._replicas)).settings["http"]["listen"]
         return super().connect()
 
 
-def is_ready(probe):
-    try:
+def is_ready(replica):
+    with contextlib.closing(Agent(replica.address)) as probe, contextlib.suppress(grpc.RpcError):
         return probe.is_serving()
-    except grpc.RpcError:
-        return False
+    return False
 
 
 def test_steady_clients_that_never_retry_move_to_the_other_replica(sandbox, provider):
     old, new = replicas = start_replicas(sandbox, 2, provider, grpc__drain_delay=1)
-    assert becomes_true(lambda: all(is_ready(each.agent()) for each in replicas))
+    assert becomes_true(lambda: all(map(is_ready, replicas)))
     callers = [Agent(f"ipv4:{old.address},{new.address}") for _ in range(2)]
     clients = [Balanced(replicas) for _ in range(3)]
     for each in callers + clients:
@@ -102,7 +101,7 @@ def test_steady_clients_that_never_retry_move_to_the_other_replica(sandbox, prov
 
 def test_during_the_delay_it_is_unready_and_serves_new_connections(sandbox):
     (replica,) = start_replicas(sandbox, 1, grpc__drain_delay=600)
-    assert becomes_true(replica.agent().is_serving)
+    assert becomes_true(lambda: is_ready(replica))
     replica.master.signal(signal.SIGTERM)
     replica.log.wait("info server: unready; serving for 600 s more")
     assert not replica.agent().is_serving()

@@ -1,11 +1,15 @@
 """Two replicas in one fake cluster: whose Jobs are whose, and who writes the status."""
 
+import signal
+
 import pytest
 
 from fakes.discord import FakeDiscord
 from fakes.kubernetes_rules import STATUS_ROLE
 from fakes.kubernetes_store import CHANNELS, JOBS, MODELS, name_of
 from fakes.script import HttpError
+from harness.http_client import HttpClient
+from harness.http_protocols import PROTOCOLS
 from harness.waiting import becomes_true
 
 
@@ -126,3 +130,19 @@ def test_only_one_has_a_channel_job_and_its_successor_waits_for_that_to_go(
     assert replica_of(new) != replica_of(old)
     assert becomes_true(lambda: cluster.jobs() == [name_of(new)])
     cluster.store.wait(lambda: reason(cluster, CHANNELS, "chat") == "Online")
+
+
+def test_a_replica_that_drains_still_starts_a_job_and_then_deletes_it(cluster, replicas):
+    replica = replicas[0]
+    replica.configure({
+        "grpc.drain_delay": 0.01, "http.listen": "unix:http.sock", "http.allow_anonymous": True,
+    })
+    replica.start().log.wait("info server: serving: ")
+    client = HttpClient(f"unix:{replica.dir}/http.sock", PROTOCOLS["messages"], None)
+    replica.close_first(client)
+    idle = client.connect()
+    replica.master.signal(signal.SIGTERM)
+    replica.log.wait("info server: moving the clients")
+    assert client.ask("hi", connection=idle).text == "OK"
+    assert replica.master.wait() == 0
+    cluster.wait_deleted(cluster.wait_created())
