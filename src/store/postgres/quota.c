@@ -36,7 +36,8 @@ bool tb_pg_quota_take(uint64_t cost, uint64_t unstored, tb_err_t *err) {
 }
 
 static bool check(tb_err_t *err) {
-    return state.max_mib == 0 || measure(SHORT_TURN_COST, 0, err);
+    return state.max_mib == 0 || state.allowance >= SHORT_TURN_COST ||
+           measure(SHORT_TURN_COST, 0, err);
 }
 
 static void configure(const tb_conf_t *conf) {
