@@ -112,10 +112,27 @@ BEGIN
         CASE WHEN taking IS NULL THEN 4 << 20 ELSE 48 << 10 END, taking IS NOT NULL, line_max);
 END $$;
 
--- The hash of a line, as history/chain.h takes it.
-CREATE FUNCTION line_hash(of_log bigint, its_number bigint) RETURNS text LANGUAGE sql STABLE
-RETURN (SELECT encode(sha256(rtrim(bytes, '\x0d0a'::bytea)), 'hex')
-        FROM lines WHERE log = of_log AND number = its_number);
+-- The hash of the last line up to this one that is not blank, as history/chain.h takes it.
+CREATE FUNCTION line_hash(of_log bigint, its_number bigint) RETURNS text
+LANGUAGE plpgsql STABLE AS $$
+DECLARE
+    line bytea;
+    its_start bigint;
+BEGIN
+    FOR line, its_start IN
+        SELECT bytes, start FROM lines WHERE log = of_log AND number <= its_number
+        ORDER BY number DESC
+    LOOP
+        IF its_start = 0 AND substr(line, 1, 3) = '\xefbbbf'::bytea THEN
+            line := substr(line, 4);
+        END IF;
+        line := rtrim(line, '\x0d0a'::bytea);
+        IF ltrim(line, '\x20090b0c0d'::bytea) <> ''::bytea THEN
+            RETURN encode(sha256(line), 'hex');
+        END IF;
+    END LOOP;
+    RETURN repeat('0', 64);
+END $$;
 
 -- The lines of all requests follow each other in `new_lines`. Line n is the bytes from
 -- line_ends[n] to line_ends[n + 1], and request i has the lines from firsts[i] to firsts[i + 1] - 1.
