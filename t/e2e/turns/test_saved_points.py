@@ -9,7 +9,6 @@ from harness import procfs
 from harness.archives import members, try_export
 from harness.erasure import assert_verifies, erase
 from harness.history import History
-from harness.process import run
 from harness.saved_points import MIB, bytes_loaded, point_of, saved_point, write_long_log
 
 TURNS = 700
@@ -179,8 +178,7 @@ def test_an_edit_before_the_point_is_for_verify_to_find(stopped, provider):
     assert load(stopped, provider) < MIB / 8
     stopped.quit()
     assert stopped.command("verify").returncode != 0
-    done = stopped.command("repair") if stopped.database else run("repair", stopped.history().path)
-    assert done.returncode == 0
+    assert stopped.command("repair", "--conversation", "default").returncode == 0
     assert not stopped.history().beside(".point")
     load(stopped, provider)
 

@@ -10,7 +10,6 @@ from fakes.script import ToolCall
 from harness import openai_only
 from harness.contract import text_of, tool
 from harness.figures import model_status, status
-from harness.process import run
 from harness.stand_in_channel import StandInChannel, controller_with_channel
 from harness.waiting import becomes_true
 
@@ -38,8 +37,8 @@ def test_the_last_answer_outlasts_a_restart(controller, agent, provider, argumen
     assert len(provider.requests) == 1
 
     controller.quit()
-    for command in "verify", "logs", "repair":
-        done = controller.command(command) if controller.database else run(command, history.path)
+    for command in ["verify"], ["logs"], ["repair", "--conversation", "default"]:
+        done = controller.command(*command)
         assert done.returncode == 0 and "torn" not in done.stderr, done.stderr
     assert history.lines() == stored
     assert history.beside(".torn") == history.beside(".damaged") == b""

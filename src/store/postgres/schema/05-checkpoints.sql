@@ -212,7 +212,8 @@ BEGIN
     RETURN QUERY
     SELECT name COLLATE "default", dead
     FROM (SELECT name, max(session) FILTER (WHERE NOT session_is_alive(session)) AS dead
-          FROM pending_logs WHERE name > after AND session <> this_session() GROUP BY name) AS pending
+          FROM pending_logs WHERE name > after AND session <> this_session()
+          GROUP BY name) AS pending
     WHERE dead IS NOT NULL
         OR (takes_live_ones AND (SELECT lines FROM logs WHERE name = pending.name)
             > coalesce((SELECT number FROM log_checkpoints WHERE name = pending.name), 0))

@@ -135,7 +135,7 @@ BEGIN
 END $$;
 
 -- The lines of all requests follow each other in `new_lines`. Line n is the bytes from
--- line_ends[n] to line_ends[n + 1], and request i has the lines from firsts[i] to firsts[i + 1] - 1.
+-- line_ends[n] to line_ends[n + 1], and request i has those from firsts[i] to firsts[i + 1] - 1.
 -- They follow line afters[i], whose hash is prevs[i], and end with seqs[i] and hashes[i].
 --
 -- The outcomes are those of store/protocol.h, and 'changed' if another program has been at the log.
