@@ -37,7 +37,7 @@ def test_the_agent_sees_one_answer_and_the_log_both_attempts(start, provider, sp
     history = controller.history()
     assert history.outline() == ["turn", "user", "fallback", "assistant"]
     assert logged_fallbacks(history) == [("main", "spare", code)]
-    shown = controller.command("logs").stdout
+    shown = controller.command("logs", "--conversation", "default").stdout
     assert f"falls back to spare, since main failed with {code}" in shown
     assert controller.restart().ask("Hi", request_id="a") == "From the spare"
     assert len(spare.requests) == 1

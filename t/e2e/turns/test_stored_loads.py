@@ -37,7 +37,8 @@ def test_the_last_answer_outlasts_a_restart(controller, agent, provider, argumen
     assert len(provider.requests) == 1
 
     controller.quit()
-    for command in ["verify"], ["logs"], ["repair", "--conversation", "default"]:
+    named = ["--conversation", "default"]
+    for command in ["verify"], ["logs", *named], ["repair", *named]:
         done = controller.command(*command)
         assert done.returncode == 0 and "torn" not in done.stderr, done.stderr
     assert history.lines() == stored

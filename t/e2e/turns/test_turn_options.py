@@ -34,7 +34,8 @@ def test_every_option_reaches_the_job_and_the_log_for_one_turn_only(sandbox):
     assert not job.answer("Again").HasField("options")
     turn.complete()
     assert [each.get("options") for each in controller.history().events("turn")] == [asked, None]
-    assert ', options {"temperature":0,"top_p":0.7,' in controller.command("logs").stdout
+    shown = controller.command("logs", "--conversation", "default").stdout
+    assert ', options {"temperature":0,"top_p":0.7,' in shown
 
 
 def test_bad_options_are_refused_by_name(controller, agent):
@@ -112,7 +113,7 @@ def test_usage_is_counted_apart_everywhere(sandbox):
     assert {name: counted[f"{name}_total{{model=main}}"] for name in usage} == usage
     tokens = model_status(controller)["token_details"]
     assert (tokens["cache_write_input"], tokens["reasoning"]) == (30, 15)
-    shown = controller.command("logs").stdout
+    shown = controller.command("logs", "--conversation", "default").stdout
     assert "50 of them cached, 30 written to the cache, 20 out, 15 of them reasoning" in shown
 
 
@@ -177,6 +178,6 @@ def test_a_stored_log_with_options_and_a_pdf_goes_on(sandbox, provider):
     controller.history().write((ROOT / "t/samples/v1/options.ndjson").read_bytes())
     controller.start().agent().ask("Next")
     assert ("pdf", PDF) in provider.last.dialogue and provider.last.options.temperature is None
-    shown = controller.command("logs").stdout
+    shown = controller.command("logs", "--conversation", "default").stdout
     for part in f"PDF of {len(PDF)} bytes, report.pdf", '"top_p":0.7', "15 of them reasoning":
         assert part in shown
