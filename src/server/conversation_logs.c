@@ -94,7 +94,7 @@ tb_log_ops_t tb_conversation_logs_init(const tb_conf_t *conf, tb_engine_t *const
                                                  .hold_is_free = on_hold_free};
     static const tb_mail_handlers_t mail_handlers = {.opened = on_mailbox_opened};
     engine = engine_place;
-    tb_store_init(conf->history.dir, &handlers);
+    tb_store_init(tb_conf_has_database(conf) ? "database" : conf->history.dir, &handlers);
     tb_log_ops_t ops = {.open = open_log,
                         .append = append,
                         .close = close_log,

@@ -9,11 +9,13 @@ static struct {
     bool has_open;           /* The database is to keep only the places of `open`. */
 } state;
 
-#define EACH_WANTED(each)                                                                          \
-    for (const tb_place_request_t *                                                                \
-             each = (const tb_place_request_t *)tb_buf_str(&state.wanted).ptr,                     \
-            *end = each + state.wanted.len / sizeof *each;                                         \
-         each < end; each++)
+static size_t wanted_count(void) {
+    return state.wanted.len / sizeof(tb_place_request_t);
+}
+
+static const tb_place_request_t *wanted_at(size_t index) {
+    return (const tb_place_request_t *)state.wanted.data + index;
+}
 
 static void take(tb_str_t body) {
     tb_place_request_t request;
@@ -82,7 +84,8 @@ void tb_pg_places_put(tb_buf_t *batch) {
     if (!tb_pg_places_are_wanted())
         return;
     TB_JSON_IN_ARRAY (batch, "wanted_places")
-        EACH_WANTED(request) {
+        for (size_t i = 0; i < wanted_count(); i++) {
+            const tb_place_request_t *request = wanted_at(i);
             if (!is_released(request))
                 TB_JSON_IN_OBJECT (batch, NULL)
                     put_request(batch, request);
@@ -90,7 +93,8 @@ void tb_pg_places_put(tb_buf_t *batch) {
 }
 
 void tb_pg_places_put_clients(tb_buf_t *clients) {
-    EACH_WANTED(request) {
+    for (size_t i = 0; i < wanted_count(); i++) {
+        const tb_place_request_t *request = wanted_at(i);
         tb_json_add_cstring(clients, NULL, request->client);
     }
 }
@@ -117,7 +121,8 @@ void tb_pg_places_stored(const tb_json_t *verdicts) {
 void tb_pg_places_failed(const char *cause) {
     tb_place_verdict_t verdict = {.outcome = TB_PLACE_FAILED};
     tb_err_set(&verdict.cause, "%s", cause);
-    EACH_WANTED(request) {
+    for (size_t i = 0; i < wanted_count(); i++) {
+        const tb_place_request_t *request = wanted_at(i);
         reply(request->number, &verdict);
         if (request->is_repeat || tb_pg_outcome_is_unknown(tb_pg_session()))
             tb_buf_add(&state.released, TB_BYTES_OF(request->number));

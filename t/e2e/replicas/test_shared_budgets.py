@@ -186,3 +186,23 @@ def test_an_answer_and_its_cost_are_one_commit(sandbox):
     # A charge waits only briefly for its append, so on a busy machine one may go alone.
     database = rig.controller.database
     assert becomes_true(lambda: ask(rig, 10).answer() and database.value(is_one_commit))
+
+
+def test_a_turn_does_not_go_out_while_its_reservation_cannot_be_stored(sandbox):
+    [rig] = start_all(client_replicas(sandbox, 1, A_DOLLAR, PRICES))
+    database = rig.controller.database
+    rig.controller.log.allow("spending cannot be stored|until spending can be stored")
+    database.query("ALTER TABLE reservations ADD CONSTRAINT broken CHECK (false)")
+    assert ask(rig, 10000).status == 503 and not rig.provider.requests
+    assert rig.agent("web").ask("Hi") == "OK"
+    database.query("ALTER TABLE reservations DROP CONSTRAINT broken")
+    spend(rig, 10000)
+    assert rig.provider.last.max_tokens == 10000 and total(rig.controller)["attempts"] == 2
+
+
+def test_what_a_replica_with_a_fast_clock_has_just_spent_counts_as_todays(sandbox):
+    a, b = start_all(client_replicas(sandbox, 2, A_DOLLAR, PRICES))
+    spend(a, 9000)
+    a.controller.database.query("UPDATE spending SET day = day + 400")
+    ask(b, 5000).answer()
+    assert b.provider.last.max_tokens == 1000
