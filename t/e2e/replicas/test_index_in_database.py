@@ -117,7 +117,8 @@ def test_indexers_that_race_or_are_stopped_add_each_line_once(sandbox):
     replicas = sandbox.replicas(3)
     consoles = [Console(sandbox, replica) for replica in replicas]
     database = replicas[0].database
-    replicas[0].history("c").write(b"".join(line(f"zebra {n} " + "." * 4000, n) for n in range(900)))
+    lines = [line(f"zebra {n} " + "." * 4000, n) for n in range(900)]
+    replicas[0].history("c").write(b"".join(lines))
     stopped = [replica.start().worker_pid("query") for replica in replicas][0]
     blocker = database.connect()
     blocker.cursor().execute("BEGIN; LOCK index_items IN SHARE MODE")
@@ -129,7 +130,8 @@ def test_indexers_that_race_or_are_stopped_add_each_line_once(sandbox):
         os.kill(stopped, signal.SIGSTOP)  # In the middle of storing a batch.
         try:
             blocker.close()
-            others = list(threads.map(lambda c: all_matches(c, text="zebra", limit=1000), consoles[1:]))
+            others = list(threads.map(
+                lambda console: all_matches(console, text="zebra", limit=1000), consoles[1:]))
         finally:
             os.kill(stopped, signal.SIGCONT)
         assert first.result() == others[0] == others[1]
@@ -157,6 +159,32 @@ def test_a_logs_rows_of_the_index_go_with_it(sandbox):
         assert replica.database.value(f"SELECT count(*) FROM {table}") == 1
     assert names(listed(replica)) == ["b"]
     assert replica.database.value("SELECT count(*) FROM unindexed_changes") == 0
+
+
+def test_a_command_that_cannot_write_says_what_it_lacks(sandbox):
+    [replica] = sandbox.replicas(1)
+    database = replica.database
+    replica.history("a").write(line("A zebra"))
+    assert names(found(replica, "zebra")) == ["a"]
+    replica.use_database(
+        database, options=f"'-csearch_path={database.schema} -cdefault_transaction_read_only=on'")
+    assert names(found(replica, "zebra")) == ["a"]
+    replica.history("b").write(line("Another zebra"))
+    done = replica.command("search", "zebra")
+    assert done.returncode == 1 and "read-only" in done.stderr and "A zebra" in done.stdout
+
+
+def test_one_replica_at_a_time_indexes_unasked(sandbox):
+    [replica] = sandbox.replicas(1)
+    replica.history("a").write(line("A zebra"))
+
+    def gets_work(indexer):
+        return replica.database.value("SELECT index_choose(%s, 60000, 10)", indexer) != []
+
+    assert [gets_work(indexer) for indexer in (1, 2, 1)] == [True, False, True]
+    replica.database.query("UPDATE background_indexer SET until_ms = now_ms() - 1")
+    assert [gets_work(indexer) for indexer in (2, 1)] == [True, False]
+    assert names(found(replica, "zebra")) == ["a"]
 
 
 def test_no_list_reads_the_whole_index(sandbox):
@@ -194,7 +222,8 @@ def test_no_list_reads_the_whole_index(sandbox):
         (50, "conversations"), (1, "conversations", "--client", "rare"),
         (1, "conversations", "--model", "rare"), (50, "conversations", "--model", "main"),
         (0, "conversations", "--failed"), (50, "search", "the"), (1, "search", "word11"),
-        (0, "search", "nothing"), (0, "search", "--tool", "bash"), (9, "search", "group3", "--limit", "9"),
+        (0, "search", "nothing"), (0, "search", "--tool", "bash"),
+        (9, "search", "group3", "--limit", "9"),
         (1, "search", "the", "--client", "rare"), (1, "search", "the", "--conversation", "c8"),
     ]:
         before, began = rows_read(), time.monotonic()

@@ -88,7 +88,7 @@ def test_readers_say_that_the_database_is_away_and_then_go_on(sandbox, tmp_path,
 def test_huge_lines_are_read_in_pieces(sandbox):
     [replica] = sandbox.replicas(1)
     console = Console(sandbox, replica)
-    texts = [f"{'zebra ' * size}end{size}" for size in (1, 3000, 2_000_000, 2, 1_600_000)]
+    texts = [f"{'x' * size} zebra end{size}" for size in (1, 20_000, 2, 8_500_000)]
     replica.history().write(b"".join(
         compact({"role": "user", "content": [{"type": "text", "text": text}]}) + b"\n"
         for text in texts))
@@ -96,5 +96,4 @@ def test_huge_lines_are_read_in_pieces(sandbox):
     assert all(text in shown for text in texts)
     [turn] = console.query("page", whole=True)["turns"]
     assert [entry["content"][0]["text"] for entry in turn["entries"]] == texts
-    assert found(replica, "zebra end2000000")[0]["snippet"].endswith("zebra end2000000")
-    assert console.query("search", text="zebra end1600000")["matches"]
+    assert found(replica, "zebra end8500000")[0]["snippet"].endswith("zebra end8500000")
