@@ -1,7 +1,7 @@
 /* How a command makes requests. It asks the running instance's query worker, over a socket that the
  * master passes on. If no instance or no query worker runs, the requests run in this process. A
  * command of root's then goes on as the owner of the history directory, so that it leaves no file
- * which the instance cannot use. */
+ * which the instance cannot use. With a history in PostgreSQL, they always run in this process. */
 #pragma once
 
 #include "query/query.h"

@@ -1,4 +1,4 @@
-"""The index may be lost or damaged, and must follow the logs. For a database, see also replicas/."""
+"""The index may be lost or damaged, and must follow the logs. See also t/e2e/replicas."""
 
 import json
 import os

@@ -208,7 +208,8 @@ def test_a_kept_checkpoint_shows_what_the_keys_holder_rolled_back(signing, top, 
 
 
 @pytest.mark.parametrize("harm, kind", [
-    (lambda path: cut(path, 1), "checkpoints_cut"), (lambda path: path.unlink(), "checkpoints_deleted")])
+    (lambda path: cut(path, 1), "checkpoints_cut"),
+    (lambda path: path.unlink(), "checkpoints_deleted")])
 def test_lost_checkpoints_stay_visible_after_a_restart(signing, top, keys, harm, kind):
     signing.start().agent().ask("one")
     signing.quit()
