@@ -232,6 +232,7 @@ def test_a_request_that_cannot_be_printed_says_why(options, log, status, cause):
     assert cause in done.stderr
 
 
+@pytest.mark.files_only
 def test_a_repaired_log_names_what_it_lost_and_takes_new_requests(api):
     history = ["A", *say(api, "A").messages, "Lost"]
     history += [*say(api, *history, reply=["Other."]).messages, "C"]
@@ -255,6 +256,7 @@ def test_a_repaired_log_names_what_it_lost_and_takes_new_requests(api):
 
 
 @every_protocol
+@pytest.mark.files_only
 def test_the_sample_of_format_2_is_read_and_continued(sandbox, protocol):
     """t/samples/record_relayed.py made it."""
     api = HttpApi(sandbox, protocol)

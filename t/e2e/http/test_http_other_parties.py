@@ -22,7 +22,10 @@ def test_a_routers_turn_is_refused_while_appends_are_under_way(api, protocol):
     with procfs.stopped(api.controller.worker_pid("log")):
         exchange = api.send(protocol.request("More"), conversation="c")
         assert becomes_true(lambda: status(api.controller)["turns"]["open"] == 1)
-        assert REFUSAL in agent.start("Hi", conversation="c", agent="router").status().details()
+        mark = api.controller.log.mark()
+        routers_turn = agent.start("Hi", conversation="c", agent="router")
+        api.controller.wait_queued(1, "c", since=mark)
+    assert REFUSAL in routers_turn.status().details()
     assert exchange.answer().text == "OK"
     api.verify("c")
 
@@ -45,8 +48,7 @@ def test_a_chat_is_told_if_the_http_api_has_taken_its_conversation(sandbox, prot
     wait_settled(api.controller)
     [name] = api.conversations()
     api.controller.quit()
-    api.history(name).forget_checkpoints()
-    api.history(name).path.unlink()
+    api.history(name).write(b"")
 
     api.start().controller.wait_online()
     assert api.ask("Hi", conversation=name).text == "OK"
@@ -57,6 +59,7 @@ def test_a_chat_is_told_if_the_http_api_has_taken_its_conversation(sandbox, prot
     assert len(api.provider.requests) == 2
 
 
+@pytest.mark.files_only
 def test_a_lookup_that_fails_gets_503_until_the_cause_is_gone(api, protocol):
     first = api.post(protocol.request("Hi"))
     follow_up = protocol.request("Hi", *first.answer().messages, "More")

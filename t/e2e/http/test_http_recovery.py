@@ -9,6 +9,7 @@ import pytest
 
 from fakes.script import ToolCall
 from harness import procfs
+from harness.history import line_hash
 from harness.http_api import HttpApi, every_protocol
 from harness.process import run
 from harness.waiting import becomes_true
@@ -54,6 +55,7 @@ def assert_goes_on(api, history, turn):
 
 @pytest.mark.parametrize("tear", [lambda line: line[:-30], lambda line: bytes(len(line))],
                          ids=["half a line", "zeros"])
+@pytest.mark.files_only
 def test_a_torn_last_line_is_set_aside(api, history, tear):
     api.controller.quit()
     lines = history.lines()
@@ -64,6 +66,7 @@ def test_a_torn_last_line_is_set_aside(api, history, tear):
     api.controller.log.wait(r"warn .*c\.ndjson:4: .*\.torn")
 
 
+@pytest.mark.files_only
 def test_a_hole_among_lines_that_shared_a_sync_takes_the_later_ones_too(api, history):
     api.controller.quit()
     lines = history.lines()
@@ -74,6 +77,7 @@ def test_a_hole_among_lines_that_shared_a_sync_takes_the_later_ones_too(api, his
     assert history.path.with_suffix(".ndjson.torn").read_bytes() == torn
 
 
+@pytest.mark.files_only
 def test_a_hole_in_a_synced_line_stops_that_conversation_until_its_repair(api, history):
     api.controller.quit()
     lines = history.lines()
@@ -92,6 +96,7 @@ def test_a_hole_in_a_synced_line_stops_that_conversation_until_its_repair(api, h
 
 
 @pytest.mark.parametrize("lost", range(4))
+@pytest.mark.files_only
 def test_a_conversation_goes_on_after_any_line_is_repaired_away_while_it_runs(api, history, lost):
     lines = history.lines()
     history.write(joined(lines[:lost] + [b"garbage"] + lines[lost + 1:]))
@@ -105,6 +110,7 @@ def test_a_conversation_goes_on_after_any_line_is_repaired_away_while_it_runs(ap
     api.verify("c")
 
 
+@pytest.mark.files_only
 def test_a_repair_fails_only_the_turn_that_meets_it(api, history):
     replies, exchanges = start_side_by_side(api, 3)
     history.write(joined([b"garbage", *history.lines()]))
@@ -118,6 +124,7 @@ def test_a_repair_fails_only_the_turn_that_meets_it(api, history):
 
 
 @pytest.mark.parametrize("command", ["verify", "repair"])
+@pytest.mark.files_only
 def test_a_later_format_is_refused_and_left_as_it_is(history, command):
     later = history.read().replace(b'"v":2', b'"v":3')
     history.write(later)
@@ -149,6 +156,7 @@ def limit_file_size(api):
     return lambda size: resource.prlimit(pid, resource.RLIMIT_FSIZE, (size or unlimited, unlimited))
 
 
+@pytest.mark.files_only
 def test_a_request_that_does_not_fit_is_not_sent(api, protocol, history, limit_file_size):
     before = history.read()
     limit_file_size(len(before) + 2000)
@@ -161,6 +169,7 @@ def test_a_request_that_does_not_fit_is_not_sent(api, protocol, history, limit_f
     assert api.logged_request("c", exchange.turn) == json.loads(exchange.sent)
 
 
+@pytest.mark.files_only
 def test_no_stream_ends_well_whose_answer_does_not_fit(api, history, limit_file_size):
     replies, exchanges = start_side_by_side(api, 3)
     before = history.read()
@@ -201,7 +210,9 @@ def test_answers_that_wait_for_a_killed_log_worker_are_stored_once(api):
 
 
 def test_the_process_log_has_the_newest_hash(api, history):
-    api.controller.log.wait(rf"c\.ndjson: line 4 has hash {api.verify('c').split()[-1]}")
+    newest = line_hash(history.lines()[-1])
+    assert api.controller.database or api.verify("c").split()[-1] == newest
+    api.controller.log.wait(rf"c\.ndjson: line 4 has hash {newest}")
 
 
 # ---- Finding the conversation of an answer ----
@@ -232,14 +243,16 @@ def garble_the_file(api):
 
 @every_protocol
 @pytest.mark.parametrize("mishap", [
-    kill_the_log_worker, crash, delete_the_file, delete_the_file_and_restart, garble_the_file,
+    kill_the_log_worker, crash,
+    *(pytest.param(each, marks=pytest.mark.files_only)
+      for each in (delete_the_file, delete_the_file_and_restart, garble_the_file)),
 ])
 def test_an_answer_still_leads_to_its_conversation(api, protocol, mishap):
     firsts = []
     for text in ("Red", "Green"):
         api.provider.reply(text)
         firsts.append(api.post(protocol.request("Name a colour")))
-    assert becomes_true(answers_file(api).exists)
+    assert api.controller.database or becomes_true(answers_file(api).exists)
     mishap(api)
     for first in firsts:
         second = api.post(protocol.request("Name a colour", *first.answer().messages, "Why?"))
@@ -256,6 +269,7 @@ def test_a_lookup_is_sent_again_to_the_next_log_worker(api, protocol):
     assert (second.conversation, second.turn) == (first.conversation, 2)
 
 
+@pytest.mark.files_only
 def test_only_the_http_api_makes_the_file(controller, agent):
     assert agent.ask("Hi") == "OK"
     controller.quit()

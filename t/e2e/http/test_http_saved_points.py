@@ -8,7 +8,7 @@ from fakes.script import Thinking, ToolCall
 from harness import procfs
 from harness.http_api import HttpApi, protocols
 from harness.repeated_parts import signatures
-from harness.saved_points import MIB, bytes_loaded, wait_for_point
+from harness.saved_points import MIB, bytes_loaded, saved_point
 from harness.translated_pairs import SHOW_REASONING, translating
 
 NAME = "long"
@@ -22,7 +22,7 @@ def grow(api):
     for number in range(12):
         api.ask(f"Small {number}", conversation=NAME)
     api.ask("z" * (MIB // 4 + 9000), conversation=NAME)
-    wait_for_point(api.history(NAME).path)
+    saved_point(api.history(NAME))
     api.restart()
 
 
