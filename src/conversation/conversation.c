@@ -9,6 +9,9 @@
 #define IDLE_CONVERSATIONS_MAX 1024
 #define RESTING_BYTES_MAX (2 * TB_MIB)
 #define UNOWNED_LOADS_MAX 16
+/* In a shared store, a larger relayed record is applied and freed before it is stored, to save a
+ * copy. If it then loses a race, the history is loaded again. */
+#define KEPT_RECORD_MAX (4 * TB_MIB)
 #define SMALL_GAIN (256 * TB_KIB)
 
 static tb_relayed_history_t *need_relayed_history(tb_conversation_t *conversation) {
@@ -156,7 +159,11 @@ void tb_conversation_append(tb_conversation_t *conversation, tb_log_kind_t log,
                             tb_records_t *records) {
     conversation->busy_log = log;
     conversation->cache->logs->append(conversation->logs[log], records);
-    if (records->items[0]->relayed && !tb_conversation_is_shared(conversation)) {
+    const bool is_shared = tb_conversation_is_shared(conversation);
+    if (records->items[0]->relayed &&
+        (!is_shared || tb_pool_size(records->items[0]->pool) > KEPT_RECORD_MAX)) {
+        if (is_shared)
+            conversation->state = APPENDING;
         apply(conversation, records->items[0]);
         tb_records_free(records);
         conversation->relayed_appends++;
@@ -241,11 +248,12 @@ static void finish_load(tb_conversation_t *conversation, tb_log_status_t status,
 
 static void finish_append(tb_conversation_t *conversation, tb_log_status_t status,
                           const char *cause) {
-    if (conversation->relayed_appends > 0)
+    const bool is_applied = conversation->relayed_appends > 0;
+    if (is_applied)
         conversation->relayed_appends =
             status == TB_LOG_DONE ? conversation->relayed_appends - 1 : 0;
     conversation->state = status == TB_LOG_DONE ? READY : STALE;
-    if (status == TB_LOG_BEHIND || status == TB_LOG_HOLD_LOST)
+    if ((status == TB_LOG_BEHIND || status == TB_LOG_HOLD_LOST) && !is_applied)
         conversation->state = BEHIND;
     if (status == TB_LOG_AWAY)
         close_log(conversation, conversation->busy_log); /* The host still has the append. */

@@ -5,7 +5,7 @@
  * Turns run side by side. So a record is applied as soon as it is planned, and the next record may
  * name its pieces before it is synced. That is safe, because the store keeps appends in order, and
  * fails all that follow one that has failed. In a store that replicas share, another may take the
- * same numbers first. There a record is applied once it is stored, and the next is planned then.
+ * same numbers first. There the next record is planned only once the last is stored.
  *
  * A history that comes from a saved point may be partial: it has the newest turns and all that they
  * have sent, but not the older ones. What it knows is right. An old piece that is sent again is

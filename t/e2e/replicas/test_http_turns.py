@@ -47,6 +47,17 @@ def test_requests_that_lose_a_race_get_the_next_numbers(pair, protocol):
     assert_logged(pair[0], exchanges)
 
 
+def test_a_large_request_that_loses_a_race_is_logged_whole(pair, protocol):
+    a, b = pair
+    first = a.post(protocol.request("Hi"), conversation="c")
+    with held(a.controller.database, "c"):
+        large = a.send(protocol.request("Hi", protocol.assistant("x" * (5 << 20)), "So"),
+                       conversation="c")
+        a.controller.log.wait(WAITS)
+    assert large.answer().text == "OK" and len(a.provider.requests) == 2
+    assert_logged(b, [first, large])
+
+
 def test_a_request_that_is_given_up_after_a_lost_race_leaves_nothing(pair, protocol):
     api, database = pair[0], pair[0].controller.database
     with held(database, "c"):
