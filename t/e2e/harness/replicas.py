@@ -58,6 +58,18 @@ def held(database: Database, conversation: str) -> Iterator[None]:
         connection.cursor().execute("SELECT end_hold(%s, 1)", [conversation])
 
 
+@contextlib.contextmanager
+def appends_stuck(instance: Instance, conversation: str) -> Iterator[None]:
+    """On either store, an append to a conversation that is in memory does not end."""
+    if not instance.database:
+        with procfs.stopped(instance.worker_pid("log")):
+            yield
+        return
+    with contextlib.closing(instance.database.connect()) as connection:
+        connection.cursor().execute("BEGIN; SELECT lock_conversations(%s)", [[conversation]])
+        yield
+
+
 def states(replica: Instance, conversation: str = "default") -> list[str]:
     """Of each turn, as that replica shows it."""
     done = replica.command("logs", "--conversation", conversation, "--json")

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from harness import procfs
 from harness.figures import status
 from harness.http_api import HttpApi, protocols
+from harness.replicas import appends_stuck
 from harness.waiting import becomes_true
 
 MIB = 1 << 20
@@ -69,9 +70,10 @@ def test_a_burst_of_large_requests_stays_near_the_limit(sandbox, protocol):
 
 def test_a_request_whose_agent_has_left_counts_until_it_is_logged(api):
     assert api.ask("Hi", conversation="c").text == "OK"
-    with procfs.stopped(api.controller.worker_pid("log")):
+    with appends_stuck(api.controller, "c"):
         exchange = api.send(large(api, 8), conversation="c")
-        assert becomes_true(lambda: status(api.controller)["turns"]["open"] == 1)
+        assert becomes_true(lambda: (turns := status(api.controller)["turns"])["open"] == 1
+                            and turns["queued"] == 0)
         exchange.close()
         assert becomes_true(lambda: 8 * MIB < memory_used(api) < 9 * MIB)
     assert becomes_true(lambda: memory_used(api) < MIB)

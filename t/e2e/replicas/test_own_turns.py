@@ -8,7 +8,7 @@ import pytest
 from fakes.script import ToolCall
 from harness.contract import result, text_of, tool
 from harness.erasure import erase
-from harness.replicas import WAITS, start_all, states, stopped
+from harness.replicas import WAITS, appends_stuck, start_all, states, stopped
 from harness.waiting import becomes_true
 
 AWAY = "an append found the database away"
@@ -216,13 +216,11 @@ def test_an_answer_whose_commit_was_not_confirmed_is_stored_once(sandbox, provid
     start_all([a, b])
     a.log.allow("database")
     reply, first = begin(a, provider)
-    with a.database.connect() as blocker:
-        blocker.cursor().execute("SELECT lock_conversations(ARRAY['default'])")
+    with appends_stuck(a, "default"):
         reply.finish("lo")
         assert becomes_true(lambda: a.database.value(
             "SELECT count(*) FROM pg_locks JOIN session_processes USING (pid) WHERE NOT granted"))
         cable.silence_replies()
-    blocker.close()
     assert b.agent().ask("second") == "OK"
     cable.cut()
     a.log.wait(AWAY)

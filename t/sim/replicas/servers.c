@@ -83,7 +83,7 @@ static void stop(replica_t *replica) {
     relay_agents_cut_off();
     jobs_cut_off(replica);
     const tb_ms_t time = sim.now;
-    tb_engine_drain(replica->engine);
+    tb_engine_drain(replica->engine, sim.conf->grpc.drain_timeout);
     while (!replica->has_drained) {
         if (database_work() || tick(replica))
             continue;
@@ -167,7 +167,7 @@ bool servers_disturb(void) {
         start(replica);
     } else if (sim_chance(15)) {
         sim_trace("replica %zu drains", replica->number);
-        tb_engine_drain(replica->engine);
+        tb_engine_drain(replica->engine, sim.conf->grpc.drain_timeout);
     } else {
         (*(sim_chance(50) ? &replica->is_stopped : &replica->is_cut_off)) = true;
         replica->session += replica->is_cut_off || sim_chance(70);
