@@ -32,9 +32,11 @@ void tb_pg_batch_add_item(const tb_index_log_t *log, const tb_index_item_t *item
 void tb_pg_batch_add_failure(const tb_index_log_t *log, const tb_index_failure_t *failure);
 void tb_pg_batch_add_model(const tb_index_log_t *log, tb_str_t model);
 void tb_pg_batch_set_first_words(const tb_index_log_t *log, tb_str_t words);
-void tb_pg_batch_add_key(const tb_index_log_t *log, int64_t key, tb_key_kind_t kind, tb_str_t tool);
-bool tb_pg_batch_find_key(const tb_index_log_t *log, int64_t key, tb_pool_t *pool, tb_str_t *tool);
-void tb_pg_batch_add_carried(const tb_index_log_t *log, int64_t key);
+void tb_pg_batch_add_key(const tb_index_log_t *log, int64_t value, tb_key_kind_t kind,
+                         tb_str_t tool);
+bool tb_pg_batch_find_key(const tb_index_log_t *log, int64_t value, tb_pool_t *pool,
+                          tb_str_t *tool);
+void tb_pg_batch_add_carried(const tb_index_log_t *log, int64_t value);
 
 /* ---- index_postgres_read.c: likewise ---- */
 
