@@ -4,6 +4,8 @@
 
 That makes history/, and for each provider a file with the request that the same binary sends when
 each conversation is continued. Record a sample once for each release, and never edit it.
+
+With TB_TEST_STORE=postgres, it writes the same history to PostgreSQL, and makes only dump.sql.
 """
 
 import contextlib
@@ -97,7 +99,7 @@ def write_inbox(controller, agent, provider):
     return messages
 
 
-def write_history(sandbox, history):
+def write_history(sandbox):
     providers = {name: sandbox.provider(name) for name in DIALECTS}
     controller = controller_with_channel(sandbox, {"models.0.daily_tokens": 10**6})
     sandbox.job(controller.start())
@@ -111,10 +113,11 @@ def write_history(sandbox, history):
     write_window(agent, provider)
     write_unanswered_call(agent, provider)
     write_agents(controller, agent, provider)
+    assert controller.command("search", "Count").returncode == 0  # It fills the index.
     subscription = write_inbox(controller, agent, provider)
     controller.crash()
     subscription.cancel()
-    shutil.copytree(controller.dir / "log", history, ignore=shutil.ignore_patterns(".*"))
+    return controller
 
 
 @contextlib.contextmanager
@@ -130,7 +133,13 @@ def checked_sandbox():
 def main():
     sample = Path(sys.argv[1])
     with checked_sandbox() as sandbox:
-        write_history(sandbox, sample / "history")
+        controller = write_history(sandbox)
+        if controller.database:
+            sample.mkdir(exist_ok=True)
+            (sample / "dump.sql").write_text(controller.database.dump())
+            return
+        hidden = shutil.ignore_patterns(".*")
+        shutil.copytree(controller.dir / "log", sample / "history", ignore=hidden)
     for name in DIALECTS:
         with checked_sandbox() as sandbox:
             provider = sandbox.provider(name)

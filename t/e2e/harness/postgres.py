@@ -27,6 +27,7 @@ ON_POSTGRES = STORE == "postgres"
 
 USER = "tightbeam"  # It has no special rights. Its database has the same name.
 _NOBODY = 65534
+_DUMPED_SCHEMA = "tightbeam_sample"
 _SETTINGS = {
     "listen_addresses": "127.0.0.1", "fsync": "off", "full_page_writes": "off",
     "shared_buffers": "32MB", "max_connections": "200", "dynamic_shared_memory_type": "mmap",
@@ -219,6 +220,25 @@ class Database:
         if not self.has_tables():
             files = sorted((ROOT / "src/store/postgres/schema").glob("*.sql"))
             self.query("".join(file.read_text() for file in files))
+
+    def dump(self) -> str:
+        """As pg_dump writes it, with a fixed name for the schema."""
+        text = self._run_client("pg_dump", "--no-owner", f"--schema={self.schema}")
+        lines = text.replace(self.schema, _DUMPED_SCHEMA).splitlines(keepends=True)
+        # Older versions of psql do not know these two commands.
+        unknown = "\\restrict", "\\unrestrict"
+        return "".join(line for line in lines if not line.startswith(unknown))
+
+    def restore(self, dump: str) -> None:
+        self.query(f"DROP SCHEMA {self.schema}")
+        self._run_client("psql", "--no-psqlrc", "--set=ON_ERROR_STOP=1",
+                         stdin=dump.replace(_DUMPED_SCHEMA, self.schema))
+
+    def _run_client(self, name: str, *args: str, stdin: str = "") -> str:
+        done = subprocess.run([program(name), *args, self.connection_string()], input=stdin,
+                              capture_output=True, encoding="utf-8", timeout=DEADLINE)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
 
     def live_replicas(self) -> list[str]:
         rows = self.query("SELECT replica FROM sessions WHERE session_is_alive(id) ORDER BY 1")
