@@ -524,6 +524,14 @@ static void on_query_socket(void *connection, const tb_ipc_msg_t *msg) {
 }
 
 static void on_import_socket(void *connection, const tb_ipc_msg_t *msg) {
+    if (tb_conf_has_database(master.conf)) {
+        tb_close(msg->fd);
+        tb_control_reply(
+            connection, false,
+            TB_STR("the running instance keeps its history in PostgreSQL, but this configuration "
+                   "has no history.postgres_file; restart the instance, or put the setting back"));
+        return;
+    }
     const bool was_sent = tb_supervisor_send(TB_WORKER_LOG, msg);
     tb_control_reply(connection, was_sent,
                      was_sent ? TB_STR("") : TB_STR("the log worker is down; try again"));

@@ -153,13 +153,11 @@ static bool find_files(const char *postgres_file, tb_pg_string_t *string, tb_err
 /* The name is kept, since a confined process cannot look it up. */
 static bool find_user(tb_pg_string_t *string, tb_err_t *err) {
     static char own_name[LOGIN_NAME_MAX];
-    if (get(string, "user"))
-        return true;
     const struct passwd *own = own_name[0] ? NULL : getpwuid(geteuid());
     if (own)
         tb_str_copy(own_name, sizeof own_name, tb_str(own->pw_name));
-    set(string, "user", own_name);
-    return own_name[0] || tb_fail(err, "names no user; " FORMS);
+    tb_pg_string_set_default(string, "user", own_name);
+    return get(string, "user")[0] || tb_fail(err, "names no user; " FORMS);
 }
 
 static bool uses_unix_socket(const tb_pg_string_t *string) {

@@ -19,15 +19,15 @@
 #include "store/postgres/session.h"
 #include "store/protocol.h"
 
-/* They start in this order, and finish in the opposite one. Health is last, so that the others
- * have begun their session when it reports that. */
+/* They start in this order, and finish in the opposite one. Pauses come first, so that no turn
+ * begins before the server knows them. The checkpointer comes before points and logs, so that it
+ * signs their last work. Health is last, so that the others have begun their session when it
+ * reports that. */
 static const tb_pg_part_t *const parts[] = {
-    &tb_pg_pauses_part, /* First, so that no turn begins before the server knows them. */
-    &tb_pg_limits_part,   &tb_pg_mail_part,         &tb_pg_inbox_part,   &tb_pg_live_replicas,
-    &tb_pg_serving_part,  &tb_pg_checkpointer_part, /* Before these two, so that it signs their last
-                                                       work. */
-    &tb_pg_points_part,   &tb_pg_logs_part,         &tb_pg_answers_part, &tb_pg_quota_part,
-    &tb_pg_erasures_part, &tb_pg_retention_part,    &tb_pg_health_part,
+    &tb_pg_pauses_part,    &tb_pg_limits_part,  &tb_pg_mail_part,         &tb_pg_inbox_part,
+    &tb_pg_live_replicas,  &tb_pg_serving_part, &tb_pg_checkpointer_part, &tb_pg_points_part,
+    &tb_pg_logs_part,      &tb_pg_answers_part, &tb_pg_quota_part,        &tb_pg_erasures_part,
+    &tb_pg_retention_part, &tb_pg_health_part,
 };
 
 static struct {
@@ -83,18 +83,10 @@ static void add_routes(tb_ipc_route_t *all, const tb_pg_route_t *added) {
         all[added->type] = added->route;
 }
 
-static void on_unhandled(void *unused, const tb_ipc_msg_t *msg) {
-    (void)unused;
-    tb_log(TB_WARN, "no part of the PostgreSQL store handles message %d yet", (int)msg->type);
-}
-
 static bool start(const tb_conf_t *conf, tb_err_t *err) {
     (void)err;
     memcpy(state.postgres_file, conf->history.postgres_file, sizeof state.postgres_file);
     tb_pg_session_init(conf);
-    for (size_t type = 0; type < TB_IPC_COUNT; type++)
-        state.server_routes[type] = state.query_routes[type] =
-            (tb_ipc_route_t){on_unhandled, .max_len = TB_LOG_MESSAGE_MAX};
     for (size_t i = 0; i < TB_COUNT(parts); i++) {
         add_routes(state.server_routes, parts[i]->server_routes);
         add_routes(state.query_routes, parts[i]->query_routes);

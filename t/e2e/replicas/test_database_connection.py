@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import pwd
 import select
 import signal
 
@@ -195,6 +196,21 @@ def test_a_rotated_password_is_used_at_the_next_connection(sandbox):
     wait_working(replica)
     found = replica.command("search", "hello")
     assert found.returncode == 0 and "hello" in found.stdout, found.stderr
+
+
+def test_the_string_may_change_to_a_unix_socket_and_the_systems_user(sandbox):
+    server = sandbox.database_server().start()
+    user = pwd.getpwuid(os.geteuid()).pw_name
+    if user != USER:
+        server.administer(f"CREATE USER \"{user}\" PASSWORD '{server.password}' IN ROLE {USER}")
+    replica = replica_on(sandbox, sandbox.database(server)).start()
+    mark = replica.log.mark()
+    replica.use_database(replica.database, host=server.dir, user=None)
+    replica.database.end_sessions()
+    replica.log.wait(CONNECTED, mark)
+    wait_working(replica)
+    assert replica.database.value(
+        "SELECT usename::text FROM pg_stat_activity JOIN session_processes USING (pid)") == user
 
 
 def test_only_the_log_and_query_workers_hold_the_password(sandbox):

@@ -51,3 +51,15 @@ def test_a_missing_schema_is_named(sandbox):
     [replica] = sandbox.replicas(1)
     replica.use_database(replica.database, options="-csearch_path=absent")
     replica.start().wait_without_database("the database has no schema that is in the search_path")
+
+
+def test_a_database_that_cannot_hold_the_history_is_explained(sandbox):
+    server = sandbox.database_server().start()
+    server.administer("CREATE DATABASE latin ENCODING LATIN1 LOCALE 'C' TEMPLATE template0")
+    database = sandbox.database(server)
+    for dbname, cause in [("latin", "has the encoding LATIN1; create it with ENCODING 'UTF8'"),
+                          ("postgres", "permission denied for schema public; give Tightbeam"),
+                          ("absent", 'database "absent" does not exist')]:
+        [replica] = sandbox.replicas(1, database=database)
+        replica.use_database(database, dbname=dbname, options=None)
+        replica.start().wait_without_database(cause)

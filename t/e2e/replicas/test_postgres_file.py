@@ -33,6 +33,17 @@ def test_the_file_works_as_people_save_it(replica, form):
     replica.start().log.wait(CONNECTED)
 
 
+def test_the_string_may_name_a_password_file_and_several_hosts(sandbox, replica):
+    server = replica.database.server
+    passwords = replica.dir / "passwords"
+    passwords.write_text(f"*:*:*:*:{server.password}\n")
+    passwords.chmod(0o600)
+    closed_port = sandbox.free_address().partition(":")[2]
+    replica.use_database(replica.database, password=None, passfile=passwords.name,
+                         host="127.0.0.1,127.0.0.1", port=f"{closed_port},{server.port}")
+    replica.start().log.wait(CONNECTED)
+
+
 # Each part of a password has "s3c" in it.
 WRONG = [
     ("\n", "is empty"),
