@@ -15,6 +15,7 @@ struct tb_channels {
     tb_scheduler_t *scheduler;
     tb_inbox_t *inbox;
     bool is_restored, is_suspended;
+    bool has_known_leader; /* Until then, a suspended replica is only starting. */
 
     tb_inbox_file_t *file;
     tb_channel_jobs_t *jobs;
@@ -43,11 +44,12 @@ static void welcome(const tb_channels_t *channels, tb_channel_stream_t *stream) 
 
 void tb_channels_connect(tb_channels_t *channels, tb_str_t platform, tb_str_t channel,
                          tb_str_t job_id, tb_channel_stream_t *stream) {
-    if (channels->is_suspended) {
+    if (channels->is_suspended && channels->has_known_leader) {
         stream->close(stream, TB_STATUS_UNAVAILABLE, TB_CHANNELS_ELSEWHERE_TEXT);
         return;
     }
-    if (!channels->is_restored || tb_scheduler_awaits_adoption(channels->scheduler)) {
+    if (!channels->is_restored || channels->is_suspended ||
+        tb_scheduler_awaits_adoption(channels->scheduler)) {
         stream->close(stream, TB_STATUS_UNAVAILABLE, "the controller is still starting; try again");
         return;
     }
@@ -209,6 +211,10 @@ void tb_channels_set_running(tb_channels_t *channels, bool is_running) {
     channels->is_suspended = !is_running;
     tb_inbox_set_suspended(channels->inbox, !is_running);
     tb_scheduler_want_channel_jobs(channels->scheduler, is_running);
+}
+
+void tb_channels_note_leader(tb_channels_t *channels) {
+    channels->has_known_leader = true;
 }
 
 /* The streams end first, or their messages would be acknowledged without having been stored. */

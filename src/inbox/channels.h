@@ -58,6 +58,7 @@ void tb_channels_fetched(tb_channels_t *channels, tb_str_t key, tb_str_t value);
 
 /* Channels that do not run have no Jobs, and deliver nothing. Their streams are handed over. */
 void tb_channels_set_running(tb_channels_t *channels, bool is_running);
+void tb_channels_note_leader(tb_channels_t *channels); /* Some replica has begun to run them. */
 /* For channels that do not run: drops all that is in memory, until the next tb_channels_restore. */
 void tb_channels_forget(tb_channels_t *channels);
 

@@ -96,6 +96,8 @@ void tb_leader_step_down(tb_leader_t *leader) {
 }
 
 void tb_leader_receive(tb_leader_t *leader, tb_mailbox_t from, const tb_json_t *json) {
+    if (tb_inbox_mail_is(json, "leader"))
+        tb_channels_note_leader(leader->deps.channels);
     if (leader->state != LEADING)
         return;
     if (tb_inbox_mail_is(json, "hello"))

@@ -55,7 +55,7 @@ def test_a_turn_that_can_have_no_task_causes_no_mail(rig):
     assert [mail["conversation"] for mail in mails if mail["type"] == "open_turn"] == ["default"]
 
 
-def test_a_large_message_reaches_an_agent_at_another_replica(sandbox, provider):
+def test_only_the_leader_takes_a_job_and_its_large_message_reaches_another(sandbox, provider):
     database = sandbox.database()
     leader, other = (controller_with_channel(sandbox, provider=provider) for _ in range(2))
     for replica in leader, other:
@@ -63,9 +63,12 @@ def test_a_large_message_reaches_an_agent_at_another_replica(sandbox, provider):
     channel = connect(leader.start())
     start_all([other])
 
-    turned_away = StandInChannel(other.agent())
-    assert not turned_away.register()
-    assert "does not run the channels" in turned_away.call.details()
+    def refusal():
+        stream = StandInChannel(other.agent())
+        assert not stream.register()
+        return stream.call.details()
+
+    assert becomes_true(lambda: "does not run the channels" in refusal())
 
     text = 'é"\\\n\0' + base64.b64encode(os.urandom(2 << 20)).decode()
     channel.write(text)
