@@ -1,11 +1,10 @@
 """A channel's messages go only to its client."""
 
-import shutil
-
 import grpc
 import pytest
 
 from harness import ROOT
+from harness.archives import install_history
 from harness.channels import inbox, wait_settled
 from harness.clients import ClientsRig
 from harness.contract import pb, text_of
@@ -131,11 +130,9 @@ def test_a_subscription_ends_with_its_own_token_only(rig):
 
 
 @protocols("responses")
-@pytest.mark.files_only
 def test_the_stored_sample_still_loads(rig, protocol, sandbox):
     rig.controller.quit()
-    sample = ROOT / "t/samples/with-clients"
-    shutil.copytree(sample, rig.controller.dir / "log", dirs_exist_ok=True)
+    install_history(rig.controller, ROOT / "t/samples/with-clients")
     rig.controller.configure({"channels.0.target_model": "main"})
     sandbox.job(rig.start().controller)
     assert rig.agent("ci").ask("Hi", request_id="1") == "Hello ci"

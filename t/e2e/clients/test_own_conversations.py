@@ -8,6 +8,7 @@ import pytest
 
 from fakes.script import ToolCall
 from harness import ROOT
+from harness.archives import install_history
 from harness.clients import ClientsRig
 from harness.http_api import every_protocol, protocols
 from harness.postgres import ON_POSTGRES
@@ -213,11 +214,10 @@ def test_verify_and_repair_reach_a_clients_files(rig):
     assert run("repair", web).returncode == run("verify", top).returncode == 0
 
 
-@pytest.mark.files_only
 def test_the_releases_history_belongs_to_default(sandbox):
     rig = ClientsRig(sandbox, {"ci": {}, "default": {}})
     sample = ROOT / "t/samples/1.0.0"
-    shutil.copytree(sample / "history", rig.controller.dir / "log")
+    install_history(rig.controller, sample / "history")
     recorded = json.loads((sample / "next-anthropic.json").read_text())
     rig.start()
     for name in conversations(sample / "history"):

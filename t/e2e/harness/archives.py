@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 import subprocess
 import tarfile
 from dataclasses import dataclass
@@ -73,6 +74,16 @@ def pack(*entries: Union[tuple[str, bytes], tarfile.TarInfo]) -> bytes:
                 info.size = len(entry[1])
                 tar.addfile(info, io.BytesIO(entry[1]))
     return out.getvalue()
+
+
+def install_history(instance: Instance, directory: Path) -> None:
+    """Gives the history in `directory` to an instance that is not running, in either store."""
+    if instance.database:
+        files = sorted(path for path in directory.rglob("*") if path.is_file())
+        entries = [(str(path.relative_to(directory)), path.read_bytes()) for path in files]
+        import_into(instance, pack(*entries))
+    else:
+        shutil.copytree(directory, instance.dir / "log", dirs_exist_ok=True)
 
 
 def sign(instance: Instance) -> Path:
