@@ -108,7 +108,9 @@ def test_interrupting_it_during_the_sync_leaves_a_sound_log(controller, agent, s
         start_reset().send_signal(signal.SIGINT)
         controller.log.wait("nobody waits for its reset")
     agent.ask("two")
-    assert controller.history().outline()[3:] == ["reset", "turn", "user", "assistant"]
+    # With a database, the reset was still taking the conversation, and so is withdrawn.
+    reset = [] if controller.database else ["reset"]
+    assert controller.history().outline()[3:] == [*reset, "turn", "user", "assistant"]
 
 
 def test_the_servers_death_ends_the_command(controller, turn, start_reset):
