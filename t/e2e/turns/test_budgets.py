@@ -136,7 +136,6 @@ def test_tokens_that_a_dying_log_worker_missed_are_stored_by_the_next(controller
     assert controller.agent().start("more").error().code == 429
 
 
-@pytest.mark.files_only
 def test_yesterdays_count_is_over(controller, agent, provider):
     spend(agent, provider, BUDGET)
     controller.quit()
