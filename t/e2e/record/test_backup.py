@@ -33,6 +33,13 @@ def is_sound(controller):
     return True
 
 
+def remove_log(controller, name):
+    if controller.database:
+        controller.database.query("DELETE FROM logs WHERE name = %s", name)
+    else:
+        controller.history(name).path.unlink()
+
+
 @pytest.fixture
 def origin(sandbox, provider):
     """It runs, signs, and has the conversations "work" and "private"."""
@@ -110,12 +117,12 @@ def test_each_stored_format_survives_byte_for_byte(sandbox, sample):
     assert total(new) == total(old) and is_sound(new)
 
 
-@pytest.mark.files_only
 def test_a_backup_has_no_key_and_nothing_derived(origin):
+    (origin.dir / "log").mkdir(exist_ok=True)
     shutil.copy(origin.dir / "signing.pem", origin.dir / "log")
     assert origin.command("conversations").returncode == 0
     done = try_export(origin)
-    assert done.status == 0 and "left out signing.pem" in done.errors
+    assert done.status == 0 and (origin.database or "left out signing.pem" in done.errors)
     assert set(members(done.output)) == {
         "checkpoints.ndjson", "spending.jsonl", "budgets.jsonl", "conversations/work.ndjson",
         "conversations/private.ndjson",
@@ -137,17 +144,16 @@ def test_one_conversation_verifies_without_showing_another(sandbox, origin):
 
 
 @pytest.mark.parametrize("tampering", ["edited", "cut", "deleted", "junk"])
-@pytest.mark.files_only
 def test_tampering_is_named_and_stays_visible(sandbox, origin, tampering):
     origin.quit()
     work = origin.history("work")
-    text = work.path.read_bytes()
-    work.path.write_bytes({
+    text = work.read()
+    work.tamper({
         "edited": text.replace(b'"OK"', b'"NO"'), "cut": work.lines()[0] + b"\n", "deleted": b"",
         "junk": b"junk\n" + text,
     }[tampering])
     if tampering == "deleted":
-        work.path.unlink()
+        remove_log(origin, "work")
     done = try_export(origin)
     assert done.status == 1 and "work" in done.errors
     assert verify(done.output).status == 1
@@ -221,10 +227,7 @@ def test_a_running_instance_sees_answers_budgets_and_pauses(sandbox, protocol):
 def test_a_vanished_conversation_is_restored_and_an_erased_one_only_if_asked(provider, origin):
     archive = export(origin)
     assert origin.command("erase", "--conversation", "private").returncode == 0
-    if origin.database:
-        origin.database.query("DELETE FROM logs WHERE name = 'work'")
-    else:
-        origin.history("work").path.unlink()
+    remove_log(origin, "work")
     report = import_into(origin, archive)
     assert (report["imported"], reasons(report)) == (1, {"private": "erased"})
     assert not origin.history("private").exists()

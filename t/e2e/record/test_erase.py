@@ -132,7 +132,7 @@ def test_forks_are_named_and_no_reference_leads_back(api, protocol, stops):
 
     def has_keys():
         if database := api.controller.database:
-            return bool(database.query("SELECT FROM answers WHERE conversation = 'first'"))
+            return bool(database.query("SELECT 1 FROM answers WHERE conversation = 'first'"))
         return '"first"' in (history_dir(api.controller) / "answers.jsonl").read_text()
 
     assert has_keys()
@@ -177,6 +177,7 @@ def test_the_inbox_loses_its_messages_and_no_others(sandbox, provider, stops, ke
     channel.write(SECRET + "1")
     message = next(messages)
     name = message.conversation or "default"
+    lines = members(export(controller))["inbox.jsonl"].splitlines()
     provider.reply(ANSWER)
     agent.ask(text_of(message), conversation=name, reply_to=message.id)
     channel.take("send_message")  # It is never reported as posted.
@@ -188,7 +189,6 @@ def test_the_inbox_loses_its_messages_and_no_others(sandbox, provider, stops, ke
     assert becomes_true(lambda: inbox(controller, "progress"))
 
     # One line can hold the entries of several chats, and damage can take an entry's start.
-    lines = members(export(controller))["inbox.jsonl"].splitlines()
     first = next(line for line in lines if b"Xylophone1" in line)
     others = b'["message/ab",{"channel":"chat","chat":"D9","content":[{"text":"Pelican"}]}]'
     set_aside(

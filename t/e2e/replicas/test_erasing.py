@@ -39,7 +39,7 @@ def test_a_frozen_replica_does_not_bring_it_back(sandbox, provider):
     worker = frozen.worker_pid("log")
     os.kill(worker, signal.SIGSTOP)
     try:
-        reply.release()
+        reply.finish()
         erase(other, "default")
     finally:
         os.kill(worker, signal.SIGCONT)

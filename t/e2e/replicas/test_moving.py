@@ -7,10 +7,12 @@ import pytest
 
 from fakes import DEADLINE
 from harness import BINARY, ROOT
-from harness.archives import export, import_into, members, pack, try_import
-from harness.erasure import assert_verifies
+from harness.archives import export, import_into, members, pack, try_import, verify
+from harness.contract import pb, text_of
+from harness.erasure import assert_verifies, erase
 from harness.process import environment
 from harness.spending import total
+from harness.stand_in_channel import connect, controller_with_channel
 from harness.waiting import becomes_true
 
 LINE = b'{"role":"user","content":[{"type":"text","text":"Hi"}]}\n'
@@ -96,6 +98,37 @@ def test_spending_that_comes_home_counts_once(sandbox, provider):
     assert total(home)["attempts"] == total(there)["attempts"] == 2
 
 
+def test_a_waiting_message_is_delivered_by_a_replica_that_runs(sandbox):
+    old, new = controller_with_channel(sandbox).start(), controller_with_channel(sandbox)
+    new.use_database(sandbox.database())
+    agent = old.agent()
+    messages = agent.method("Subscribe")(pb.SubscribeRequest(), timeout=agent.deadline)
+    connect(old).write("Still waiting")
+    next(messages)
+    messages.cancel()
+    archive = export(old)
+    assert import_into(new.start(), archive)["skipped_files"] == []
+    agent = new.agent()
+    messages = agent.method("Subscribe")(pb.SubscribeRequest(), timeout=agent.deadline)
+    assert text_of(next(messages)) == "Still waiting"
+    messages.cancel()
+    (skipped,) = import_into(new, archive)["skipped_files"]
+    assert skipped["file"] == "inbox.jsonl"
+
+
+def test_an_export_shows_the_moment_at_which_it_began(sandbox):
+    (replica,) = sandbox.replicas(1)
+    logs = {f"conversations/{name}.ndjson": LINE * 3000 for name in "ab"}
+    import_into(replica, pack(*logs.items()))
+    with subprocess.Popen([BINARY, "export", "-c", replica.config_path], env=environment(),
+                          stdout=subprocess.PIPE, bufsize=0) as exporting:
+        start = exporting.stdout.read(1)
+        erase(replica, "b")
+        archive = start + exporting.communicate(timeout=DEADLINE)[0]
+    assert exporting.returncode == 0 and verify(archive).status == 0
+    assert logs.items() <= members(archive).items()
+
+
 def test_a_second_import_is_refused_and_a_killed_one_leaves_nothing(sandbox):
     (replica,) = sandbox.replicas(1)
     database = replica.database
@@ -107,7 +140,8 @@ def test_a_second_import_is_refused_and_a_killed_one_leaves_nothing(sandbox):
     with (sandbox.dir / "backup.tar").open() as stdin, subprocess.Popen(
         [BINARY, "import", "-c", replica.config_path], stdin=stdin, env=environment()
     ) as first:
-        waiting = "SELECT pid FROM pg_locks WHERE relation = 'checkpoints'::regclass AND NOT granted"
+        waiting = ("SELECT pid FROM pg_locks "
+                   "WHERE relation = 'checkpoints'::regclass AND NOT granted")
         assert becomes_true(lambda: database.query(waiting))
         assert "another import is under way" in try_import(replica, archive).errors
         first.kill()
@@ -129,8 +163,8 @@ def test_a_damaged_log_is_repaired_or_reset_while_replicas_run(sandbox, provider
     first.command("checkpoint").check_returncode()
     if damage == "edited":
         first.database.query(
-            "UPDATE lines SET bytes = convert_to(replace(convert_from(bytes, 'UTF8'), 'One', 'Uno'),"
-            " 'UTF8')")
+            "UPDATE lines SET bytes = "
+            "convert_to(replace(convert_from(bytes, 'UTF8'), 'One', 'Uno'), 'UTF8')")
     else:
         first.database.query("DELETE FROM lines WHERE number > 3")
     assert "work.ndjson" in second.agent().start("Three", conversation="work").status().details()
