@@ -39,10 +39,6 @@ void tb_mail_send(tb_mailbox_t to, const char *topic, tb_str_t json) {
     tb_buf_free(&body);
 }
 
-tb_mailbox_t tb_mail_own_mailbox(void) {
-    return state.own;
-}
-
 static void set_mailbox(tb_mailbox_t own) {
     const bool was_open = state.own != TB_NO_MAILBOX;
     state.own = TB_NO_MAILBOX;

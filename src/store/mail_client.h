@@ -33,7 +33,6 @@ void tb_mail_listen(const char *topic, const tb_mail_handlers_t *handlers);
 /* Copies `json`. `to` may be TB_ALL_OTHER_MAILBOXES. The mail is dropped if this server has no open
  * mailbox, or if `to` has closed. */
 void tb_mail_send(tb_mailbox_t to, const char *topic, tb_str_t json);
-tb_mailbox_t tb_mail_own_mailbox(void); /* TB_NO_MAILBOX while none is open. */
 
 /* For store/client.c, which owns the connection to the worker. */
 void tb_mail_client_link(tb_ipc_t **worker);

@@ -6,11 +6,9 @@ from typing import Any, Iterator, Optional
 from fakes.provider import FakeProvider
 from fakes.slack import FakeSlack
 
-from . import config
 from .channels import inbox, wait_settled
 from .contract import pb
 from .controller import Controller
-from .postgres import Database
 from .replicas import start_all
 from .sandbox import Sandbox
 from .waiting import becomes_true
@@ -22,14 +20,17 @@ STOPS_LEADING = "info server: this replica no longer runs the channels and the i
 class ChatReplicas:
     def __init__(
         self, sandbox: Sandbox, provider: FakeProvider, count: int = 2,
-        changes: Optional[config.Settings] = None, database: Optional[Database] = None,
+        to_be_stopped: Optional[int] = None,
     ) -> None:
+        """The session of the replica with that index ends soon after it is stopped."""
         self.slack = sandbox.platform(FakeSlack())
         self.chat = self.slack.dm()
-        self.database = database or sandbox.database()
-        self.all = [sandbox.chat_controller(self.slack, provider, changes) for _ in range(count)]
+        self.database = sandbox.database()
+        self.all = [sandbox.chat_controller(self.slack, provider) for _ in range(count)]
         for each in self.all:
             each.use_database(self.database)
+        if to_be_stopped is not None:
+            self.all[to_be_stopped].configure({"history.postgres_timeout": 2})
         self.cables = {each: sandbox.cable(each) for each in self.all}
         self.leader, *self.others = self.all
         self.leader.start().wait_online()

@@ -11,8 +11,6 @@ from harness.real_runtime import Gate
 from harness.replicas import stopped
 from harness.waiting import becomes_true
 
-QUICK = {"history.postgres_timeout": 2}
-
 
 @contextlib.contextmanager
 def fault(rig, replica, kind):
@@ -31,13 +29,9 @@ def fault(rig, replica, kind):
         rig.cables[replica].mend()
 
 
-def start_rig(sandbox, provider, kind, count=2):
-    return ChatReplicas(sandbox, provider, count, QUICK if kind == "stop" else None)
-
-
 @pytest.mark.parametrize("kind", ["kill", "stop", "cut"])
 def test_the_runtimes_task_outlasts_the_leader(sandbox, provider, kind):
-    rig = start_rig(sandbox, provider, kind)
+    rig = ChatReplicas(sandbox, provider, to_be_stopped=0 if kind == "stop" else None)
     (other,) = rig.others
     sandbox.grpc_runtime(other)
     rig.wait_for_agent()
@@ -66,7 +60,7 @@ def test_the_runtimes_task_outlasts_the_leader(sandbox, provider, kind):
 
 @pytest.mark.parametrize("kind", ["kill", "stop", "cut"])
 def test_a_message_outlasts_the_replica_of_its_agent(sandbox, provider, kind):
-    rig = start_rig(sandbox, provider, kind)
+    rig = ChatReplicas(sandbox, provider, to_be_stopped=1 if kind == "stop" else None)
     (other,) = rig.others
     subscription = rig.subscribe(other)
     rig.write("one")
@@ -104,7 +98,7 @@ def test_an_answer_that_was_stored_by_a_replica_that_then_died_is_posted(sandbox
 
 
 def test_a_leader_that_was_stopped_leaves_its_replies_to_the_next(sandbox, provider):
-    rig = start_rig(sandbox, provider, "stop")
+    rig = ChatReplicas(sandbox, provider, to_be_stopped=0)
     rig.slack.fail_next("chat.postMessage", "ratelimited", 429, retry_after=2)
     rig.write("one")
     rig.leader.log.wait("a reply must wait")
