@@ -113,7 +113,8 @@ REPLICAS_BUGS = {
         "a recall gets a history that lacks a stored turn",
     ),
     "the router's log does not catch up": (
-        "conversation/conversation.c", "is_router_log_behind = true", "is_router_log_behind = false",
+        "conversation/conversation.c", "is_router_log_behind = true",
+        "is_router_log_behind = false",
         "a request that has a logged answer is run again",
     ),
     "a lost race takes no hold": (

@@ -49,6 +49,7 @@ def test_requests_that_lose_a_race_get_the_next_numbers(pair, protocol):
 
 def test_a_large_request_that_loses_a_race_is_logged_whole(pair, protocol):
     a, b = pair
+    a.provider.strict = False  # No model takes so long a prompt.
     first = a.post(protocol.request("Hi"), conversation="c")
     with held(a.controller.database, "c"):
         large = a.send(protocol.request("Hi", protocol.assistant("x" * (5 << 20)), "So"),
