@@ -137,6 +137,15 @@ def test_a_stopped_job_is_replaced_and_its_open_turn_fails(tightbeam, provider, 
         tightbeam.wait_log('the Job of model "pinged" did not ask for .* is replaced')
 
 
+@pytest.mark.skipif(not IS_LONG, reason="it takes a minute; set TB_TEST_REAL_TIMEOUTS")
+def test_the_pod_of_a_stopped_job_does_not_stay_for_its_grace_period(tightbeam):
+    tightbeam.apply(model("frozen", "echo"))
+    assert start(tightbeam, "frozen").text() == "hi"
+    os.kill(process_in(tightbeam.only("pods", of_model("frozen")), "tightbeam"), signal.SIGSTOP)
+    tightbeam.namespace.kubectl("delete", "tbm", "frozen")
+    tightbeam.wait_no_job(of_model("frozen"))
+
+
 def test_a_job_starts_under_a_quota_on_memory_limits(tightbeam):
     tightbeam.apply(
         model("limited", "echo"), model("large", "echo", resources={"requests": {"memory": "1G"}}))
