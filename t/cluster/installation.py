@@ -90,6 +90,9 @@ def _was_refused(event: Object) -> bool:
     # The server asks every client to come back while it fills its cache of a kind.
     if status["code"] == 429 and status["message"] == "storage is (re)initializing":
         return False
+    # A controller that is stopped as it starts hangs up on its first lists.
+    if status["code"] == 500 and status["message"] == "context canceled":
+        return False
     # A Job's TTL may remove it just before the controller does.
     # And one replica may write a resource's status just before another does.
     is_routine = (event["verb"], status["code"]) in (("delete", 404), ("patch", 409))
