@@ -44,7 +44,7 @@ void tb_erase_client_report_ready(uint64_t tag, bool was_in_use) {
 }
 
 void tb_erase_client_link(tb_ipc_t *const *worker) {
-    if (state.worker)
+    if (state.worker && state.handlers)
         state.handlers->ended(0); /* The new worker names those that are still under way. */
     state.worker = worker;
     TB_LIST_EACH (link, &state.unanswered)
