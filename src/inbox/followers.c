@@ -14,12 +14,13 @@ typedef struct {
 #define FOLLOWER_OF(each) TB_OWNER(each, tb_follower_t, link)
 #define REQUEST_OF(each) TB_OWNER(each, request_t, link)
 
-tb_buf_t *tb_follower_begin_mail(const tb_follower_t *follower, const char *type, uint64_t number) {
-    return tb_inbox_mail_begin(follower->all->mail, type, &follower->all->epoch, number);
+tb_buf_t *tb_follower_begin_message(const tb_follower_t *follower, const char *type,
+                                    uint64_t number) {
+    return tb_inbox_transport_begin(follower->all->transport, type, &follower->all->epoch, number);
 }
 
-void tb_follower_send_mail(const tb_follower_t *follower) {
-    tb_inbox_mail_send(follower->all->mail, follower->mailbox);
+void tb_follower_send_message(const tb_follower_t *follower) {
+    tb_inbox_transport_send(follower->all->transport, follower->address);
 }
 
 /* ---- Requests ---- */
@@ -27,7 +28,7 @@ void tb_follower_send_mail(const tb_follower_t *follower) {
 static request_t *add_request(tb_follower_t *follower, const tb_json_t *json) {
     request_t *request = tb_alloc(sizeof *request);
     *request = (request_t){.follower = follower,
-                           .number = tb_inbox_mail_number(json),
+                           .number = tb_replica_message_number(json),
                            .mark = tb_channels_mark(follower->all->channels)};
     tb_list_append(&follower->requests, &request->link);
     return request;
@@ -74,24 +75,24 @@ static void answer_requests(const tb_follower_t *follower) {
         if (request->is_cancelling ||
             !tb_channels_have_synced(follower->all->channels, request->mark))
             continue;
-        tb_follower_begin_mail(follower, "done", request->number);
-        tb_follower_send_mail(follower);
+        tb_follower_begin_message(follower, "done", request->number);
+        tb_follower_send_message(follower);
         forget_request(request);
     }
 }
 
 /* ---- Followers ---- */
 
-static tb_follower_t *find(const tb_followers_t *all, tb_mailbox_t mailbox) {
+static tb_follower_t *find(const tb_followers_t *all, tb_replica_address_t address) {
     TB_LIST_EACH (link, &all->list)
-        if (FOLLOWER_OF(link)->mailbox == mailbox)
+        if (FOLLOWER_OF(link)->address == address)
             return FOLLOWER_OF(link);
     return NULL;
 }
 
-static tb_follower_t *add(tb_followers_t *all, tb_mailbox_t mailbox) {
+static tb_follower_t *add(tb_followers_t *all, tb_replica_address_t address) {
     tb_follower_t *follower = tb_alloc(sizeof *follower);
-    *follower = (tb_follower_t){.all = all, .mailbox = mailbox};
+    *follower = (tb_follower_t){.all = all, .address = address};
     tb_list_init(&follower->subscribers);
     tb_list_init(&follower->turns);
     tb_list_init(&follower->requests);
@@ -112,8 +113,9 @@ static void follow(tb_follower_t *follower, const tb_json_t *json) {
     follower->can_lead = tb_json_get_bool(json, "can_lead");
 }
 
-/* Only "follow" makes a follower, so the last mail of one that has gone does not bring it back. */
-void tb_followers_receive(tb_followers_t *all, tb_mailbox_t from, const tb_json_t *json) {
+/* Only "follow" makes a follower, so the last message of one that has gone does not bring it back.
+ */
+void tb_followers_receive(tb_followers_t *all, tb_replica_address_t from, const tb_json_t *json) {
     static const struct {
         const char *type;
         void (*handle)(tb_follower_t *follower, const tb_json_t *json);
@@ -128,12 +130,12 @@ void tb_followers_receive(tb_followers_t *all, tb_mailbox_t from, const tb_json_
         {"cancel_task", cancel_task},
     };
     tb_follower_t *follower = find(all, from);
-    if (!follower && tb_inbox_mail_is(json, "follow"))
+    if (!follower && tb_replica_message_is(json, "follow"))
         follower = add(all, from);
     for (size_t i = 0; follower && i < TB_COUNT(handlers); i++)
-        if (tb_inbox_mail_is(json, handlers[i].type)) {
+        if (tb_replica_message_is(json, handlers[i].type)) {
             handlers[i].handle(follower, json);
-            tb_host_wake_soon(all->mail->host);
+            tb_host_wake_soon(all->transport->host);
         }
 }
 
@@ -144,8 +146,8 @@ void tb_followers_tick(tb_followers_t *all) {
     }
 }
 
-void tb_followers_drop(tb_followers_t *all, tb_mailbox_t mailbox) {
-    tb_follower_t *follower = find(all, mailbox);
+void tb_followers_drop(tb_followers_t *all, tb_replica_address_t address) {
+    tb_follower_t *follower = find(all, address);
     if (follower)
         drop(follower);
 }
@@ -157,7 +159,7 @@ void tb_followers_drop_all(tb_followers_t *all) {
 
 bool tb_followers_have_successor(const tb_followers_t *all) {
     TB_LIST_EACH (link, &all->list)
-        if (FOLLOWER_OF(link)->can_lead && FOLLOWER_OF(link)->mailbox != all->mail->own)
+        if (FOLLOWER_OF(link)->can_lead && FOLLOWER_OF(link)->address != all->transport->own)
             return true;
     return false;
 }

@@ -4,7 +4,7 @@
  *   task.c         when a task begins, how long it may wait, and its end
  *   task_turns.c   what each turn means for its task
  *   task_cancel.c  cancelling, also for an erasure
- *   remote_*.c     subscribers and turns that are known only by mail (followers.h) */
+ *   remote_*.c     subscribers and turns that are known only by replica messages (followers.h) */
 #pragma once
 
 #include "history/retry.h"

@@ -15,17 +15,18 @@ struct tb_leader {
     tb_followers_t followers;
 };
 
-static void announce(tb_leader_t *leader, tb_mailbox_t to) {
-    tb_buf_t *out = tb_inbox_mail_begin(leader->deps.mail, "leader", &leader->followers.epoch, 0);
+static void announce(tb_leader_t *leader, tb_replica_address_t to) {
+    tb_buf_t *out =
+        tb_inbox_transport_begin(leader->deps.transport, "leader", &leader->followers.epoch, 0);
     tb_json_add_int(out, "term", leader->term);
-    tb_inbox_mail_send(leader->deps.mail, to);
+    tb_inbox_transport_send(leader->deps.transport, to);
 }
 
 static void begin_leading(tb_leader_t *leader) {
     leader->state = LEADING;
     leader->followers.epoch = tb_host_new_id(leader->deps.host);
     tb_channels_set_running(leader->deps.channels, true);
-    announce(leader, TB_ALL_OTHER_MAILBOXES);
+    announce(leader, TB_ALL_OTHER_REPLICAS);
     tb_log(TB_INFO, "this replica now runs the channels and the inbox");
 }
 
@@ -63,7 +64,7 @@ static void continue_stopping(tb_leader_t *leader) {
 void tb_leader_review(tb_leader_t *leader) {
     const tb_leader_deps_t *deps = &leader->deps;
     const bool may_lead = tb_host_now(deps->host) < leader->lease_end &&
-                          deps->mail->own != TB_NO_MAILBOX &&
+                          deps->transport->own != TB_NO_REPLICA &&
                           tb_channels_are_restored(deps->channels);
     if (!may_lead)
         lose_lock(leader);
@@ -95,26 +96,26 @@ void tb_leader_step_down(tb_leader_t *leader) {
     tb_host_wake_soon(leader->deps.host);
 }
 
-void tb_leader_receive(tb_leader_t *leader, tb_mailbox_t from, const tb_json_t *json) {
-    if (tb_inbox_mail_is(json, "leader"))
+void tb_leader_receive(tb_leader_t *leader, tb_replica_address_t from, const tb_json_t *json) {
+    if (tb_replica_message_is(json, "leader"))
         tb_channels_note_leader(leader->deps.channels);
     if (leader->state != LEADING)
         return;
-    if (tb_inbox_mail_is(json, "hello"))
+    if (tb_replica_message_is(json, "hello"))
         announce(leader, from);
     else if (tb_str_is(tb_json_get_string(json, "epoch"), leader->followers.epoch.hex))
         tb_followers_receive(&leader->followers, from, json);
 }
 
-void tb_leader_mailbox_gone(tb_leader_t *leader, tb_mailbox_t other) {
+void tb_leader_address_gone(tb_leader_t *leader, tb_replica_address_t other) {
     tb_followers_drop(&leader->followers, other);
 }
 
 tb_leader_t *tb_leader_new(const tb_leader_deps_t *deps) {
     tb_leader_t *leader = tb_alloc(sizeof *leader);
     leader->deps = *deps;
-    leader->followers =
-        (tb_followers_t){.inbox = deps->inbox, .channels = deps->channels, .mail = deps->mail};
+    leader->followers = (tb_followers_t){
+        .inbox = deps->inbox, .channels = deps->channels, .transport = deps->transport};
     tb_list_init(&leader->followers.list);
     tb_channels_set_running(deps->channels, false);
     return leader;

@@ -18,16 +18,16 @@ typedef struct {
 
 #define REQUEST_OF(each) TB_OWNER(each, request_t, link)
 
-tb_buf_t *tb_proxy_begin_mail(const tb_inbox_proxy_t *proxy, const char *type, uint64_t number) {
-    return tb_inbox_mail_begin(proxy->deps.mail, type, &proxy->epoch, number);
+tb_buf_t *tb_proxy_begin_message(const tb_inbox_proxy_t *proxy, const char *type, uint64_t number) {
+    return tb_inbox_transport_begin(proxy->deps.transport, type, &proxy->epoch, number);
 }
 
-void tb_proxy_send_mail(const tb_inbox_proxy_t *proxy) {
-    tb_inbox_mail_send(proxy->deps.mail, proxy->leader);
+void tb_proxy_send_message(const tb_inbox_proxy_t *proxy) {
+    tb_inbox_transport_send(proxy->deps.transport, proxy->leader);
 }
 
 bool tb_proxy_may_wait(const tb_inbox_proxy_t *proxy, tb_ms_t since) {
-    const bool has_database = proxy->deps.mail->own != TB_NO_MAILBOX;
+    const bool has_database = proxy->deps.transport->own != TB_NO_REPLICA;
     const tb_ms_t end = since + (has_database ? WAIT_LIMIT : WAIT_LIMIT_WITHOUT_DATABASE);
     if (tb_host_now(proxy->deps.host) >= end)
         return false;
@@ -38,11 +38,11 @@ bool tb_proxy_may_wait(const tb_inbox_proxy_t *proxy, tb_ms_t since) {
 /* ---- Requests ---- */
 
 static void send_request(const tb_inbox_proxy_t *proxy, const request_t *request) {
-    tb_buf_t *out = tb_proxy_begin_mail(proxy, request->type, request->number);
+    tb_buf_t *out = tb_proxy_begin_message(proxy, request->type, request->number);
     tb_json_add_optional(out, "client", tb_str(request->client));
     tb_json_add_optional(out, "id", tb_str(request->id));
     tb_json_add_optional(out, "conversation", tb_str(request->conversation));
-    tb_proxy_send_mail(proxy);
+    tb_proxy_send_message(proxy);
 }
 
 static request_t *add_request(tb_inbox_proxy_t *proxy, const char *type,
@@ -75,7 +75,7 @@ static void end_request(request_t *request) {
 void tb_inbox_proxy_end_subscription(tb_inbox_proxy_t *proxy, const char *client, tb_str_t id,
                                      tb_cancel_waiter_t *waiter) {
     if (id.len == 0 || id.len > TB_SUBSCRIPTION_ID_MAX || memchr(id.ptr, 0, id.len) ||
-        tb_proxy_subscriptions_end(proxy, client, id) || !proxy->deps.mail) {
+        tb_proxy_subscriptions_end(proxy, client, id) || !proxy->deps.transport) {
         waiter->done(waiter, false, NULL);
         return;
     }
@@ -87,7 +87,7 @@ void tb_inbox_proxy_end_subscription(tb_inbox_proxy_t *proxy, const char *client
 
 void tb_inbox_proxy_cancel_delivered(tb_inbox_proxy_t *proxy, const char *conversation,
                                      tb_cancel_waiter_t *waiter) {
-    if (!proxy->deps.mail || tb_host_conf(proxy->deps.host)->channel_count == 0) {
+    if (!proxy->deps.transport || tb_host_conf(proxy->deps.host)->channel_count == 0) {
         tb_inbox_cancel_delivered(proxy->deps.inbox, conversation, waiter);
         return;
     }
@@ -99,12 +99,13 @@ void tb_inbox_proxy_cancel_delivered(tb_inbox_proxy_t *proxy, const char *conver
 /* ---- The leader ---- */
 
 static void send_follow(const tb_inbox_proxy_t *proxy) {
-    tb_json_add_flag(tb_proxy_begin_mail(proxy, "follow", 0), "can_lead", !proxy->declines_to_lead);
-    tb_proxy_send_mail(proxy);
+    tb_json_add_flag(tb_proxy_begin_message(proxy, "follow", 0), "can_lead",
+                     !proxy->declines_to_lead);
+    tb_proxy_send_message(proxy);
 }
 
 /* A leader that was stopped may announce itself after its successor. */
-static void follow(tb_inbox_proxy_t *proxy, tb_mailbox_t leader, const tb_json_t *json) {
+static void follow(tb_inbox_proxy_t *proxy, tb_replica_address_t leader, const tb_json_t *json) {
     const tb_str_t epoch = tb_json_get_string(json, "epoch");
     if (tb_json_get_count(json, "term") < proxy->term || tb_str_is(epoch, proxy->epoch.hex))
         return;
@@ -118,12 +119,12 @@ static void follow(tb_inbox_proxy_t *proxy, tb_mailbox_t leader, const tb_json_t
         send_request(proxy, REQUEST_OF(link));
 }
 
-void tb_inbox_proxy_mailbox_changed(tb_inbox_proxy_t *proxy) {
-    proxy->leader = TB_NO_MAILBOX;
+void tb_inbox_proxy_address_changed(tb_inbox_proxy_t *proxy) {
+    proxy->leader = TB_NO_REPLICA;
     proxy->epoch = (tb_id_t){0};
     proxy->term = 0;
-    tb_proxy_begin_mail(proxy, "hello", 0);
-    tb_inbox_mail_send(proxy->deps.mail, TB_ALL_OTHER_MAILBOXES);
+    tb_proxy_begin_message(proxy, "hello", 0);
+    tb_inbox_transport_send(proxy->deps.transport, TB_ALL_OTHER_REPLICAS);
     tb_host_wake_soon(proxy->deps.host);
 }
 
@@ -132,8 +133,9 @@ void tb_inbox_proxy_decline_to_lead(tb_inbox_proxy_t *proxy) {
     send_follow(proxy);
 }
 
-void tb_inbox_proxy_receive(tb_inbox_proxy_t *proxy, tb_mailbox_t from, const tb_json_t *json) {
-    if (tb_inbox_mail_is(json, "leader")) {
+void tb_inbox_proxy_receive(tb_inbox_proxy_t *proxy, tb_replica_address_t from,
+                            const tb_json_t *json) {
+    if (tb_replica_message_is(json, "leader")) {
         follow(proxy, from, json);
         return;
     }
@@ -142,8 +144,8 @@ void tb_inbox_proxy_receive(tb_inbox_proxy_t *proxy, tb_mailbox_t from, const tb
     tb_proxy_subscriptions_receive(proxy, json);
     tb_proxy_turns_receive(proxy, json);
     TB_LIST_EACH (link, &proxy->requests)
-        if (REQUEST_OF(link)->number == tb_inbox_mail_number(json) &&
-            tb_inbox_mail_is(json, "done"))
+        if (REQUEST_OF(link)->number == tb_replica_message_number(json) &&
+            tb_replica_message_is(json, "done"))
             end_request(REQUEST_OF(link));
 }
 

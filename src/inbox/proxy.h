@@ -2,17 +2,18 @@
  *
  * With a history in files, each function here only calls the inbox. With a database, the inbox is
  * the leader's (leader.h), which may be any replica and may change at any time. The proxy then
- * keeps the subscriptions and turns of its own replica, and tells each leader of them by mail.
+ * keeps the subscriptions and turns of its own replica, and tells each leader of them by replica
+ * messages.
  *
  * A turn that may be part of a task waits for the leader twice. Before it opens, it learns its
  * message's model, and whether its task was cancelled. And its agent learns of its end only once
  * the leader has stored the reply. So a task's turns reach the leader in order even if each runs at
  * another replica, and an agent whose replica dies before that sends the turn again, and has the
- * logged answer replayed. Both waits have a limit. No other turn causes any mail. */
+ * logged answer replayed. Both waits have a limit. No other turn causes any replica message. */
 #pragma once
 
 #include "inbox/channels.h"
-#include "inbox/mail.h"
+#include "inbox/transport.h"
 
 typedef struct tb_inbox_proxy tb_inbox_proxy_t;
 typedef struct tb_proxied_turn tb_proxied_turn_t;
@@ -67,12 +68,13 @@ typedef struct {
     tb_turns_t *turns;
     tb_inbox_t *inbox;
     tb_channels_t *channels;
-    tb_inbox_mail_t *mail; /* NULL with a history in files. */
+    tb_inbox_transport_t *transport; /* NULL with a history in files. */
 } tb_inbox_proxy_deps_t;
 
 tb_inbox_proxy_t *tb_inbox_proxy_new(const tb_inbox_proxy_deps_t *deps);
 void tb_inbox_proxy_free(tb_inbox_proxy_t *proxy);
 void tb_inbox_proxy_tick(tb_inbox_proxy_t *proxy);
-void tb_inbox_proxy_mailbox_changed(tb_inbox_proxy_t *proxy);
-void tb_inbox_proxy_receive(tb_inbox_proxy_t *proxy, tb_mailbox_t from, const tb_json_t *json);
+void tb_inbox_proxy_address_changed(tb_inbox_proxy_t *proxy);
+void tb_inbox_proxy_receive(tb_inbox_proxy_t *proxy, tb_replica_address_t from,
+                            const tb_json_t *json);
 void tb_inbox_proxy_decline_to_lead(tb_inbox_proxy_t *proxy);

@@ -9,7 +9,7 @@
 
 struct tb_inbox_proxy {
     tb_inbox_proxy_deps_t deps;
-    tb_mailbox_t leader; /* TB_NO_MAILBOX if none is known. */
+    tb_replica_address_t leader; /* TB_NO_REPLICA if none is known. */
     tb_id_t epoch;
     uint64_t term;
     bool declines_to_lead;
@@ -17,12 +17,12 @@ struct tb_inbox_proxy {
     tb_list_t subscriptions, turns, requests;
 };
 
-tb_buf_t *tb_proxy_begin_mail(const tb_inbox_proxy_t *proxy, const char *type, uint64_t number);
-void tb_proxy_send_mail(const tb_inbox_proxy_t *proxy); /* Drops it if no leader is known. */
+tb_buf_t *tb_proxy_begin_message(const tb_inbox_proxy_t *proxy, const char *type, uint64_t number);
+void tb_proxy_send_message(const tb_inbox_proxy_t *proxy); /* Drops it if no leader is known. */
 /* Whether to go on with a wait for the leader that began at `since`. If so, asks for a tick. */
 bool tb_proxy_may_wait(const tb_inbox_proxy_t *proxy, tb_ms_t since);
 
-/* Each `receive` ignores mail with a number that is not one of its own. */
+/* Each `receive` ignores a message with a number that is not one of its own. */
 void tb_proxy_subscriptions_send_all(const tb_inbox_proxy_t *proxy);
 void tb_proxy_subscriptions_receive(tb_inbox_proxy_t *proxy, const tb_json_t *json);
 /* False if this replica has no such subscription. */

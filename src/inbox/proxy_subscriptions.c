@@ -7,7 +7,7 @@
 
 static void send_subscribe(const tb_inbox_proxy_t *proxy, tb_subscription_t *subscription) {
     const tb_subscriber_t *subscriber = &subscription->subscriber;
-    tb_buf_t *out = tb_proxy_begin_mail(proxy, "subscribe", subscription->number);
+    tb_buf_t *out = tb_proxy_begin_message(proxy, "subscribe", subscription->number);
     tb_json_add_cstring(out, "client", subscriber->client);
     tb_json_add_cstring(out, "id", subscription->id);
     tb_json_add_flag(out, "conversations", subscriber->keeps_chats_apart);
@@ -17,7 +17,7 @@ static void send_subscribe(const tb_inbox_proxy_t *proxy, tb_subscription_t *sub
     if (subscription->held.len > 0)
         tb_json_add_raw(out, "held", tb_buf_str(&subscription->held));
     tb_buf_free(&subscription->held);
-    tb_proxy_send_mail(proxy);
+    tb_proxy_send_message(proxy);
 }
 
 void tb_proxy_subscriptions_send_all(const tb_inbox_proxy_t *proxy) {
@@ -28,7 +28,7 @@ void tb_proxy_subscriptions_send_all(const tb_inbox_proxy_t *proxy) {
 void tb_inbox_proxy_subscribe(tb_inbox_proxy_t *proxy, tb_subscription_t *subscription) {
     subscription->number = ++proxy->last_number;
     tb_list_append(&proxy->subscriptions, &subscription->link);
-    if (proxy->deps.mail) {
+    if (proxy->deps.transport) {
         send_subscribe(proxy, subscription);
         return;
     }
@@ -39,35 +39,35 @@ void tb_inbox_proxy_subscribe(tb_inbox_proxy_t *proxy, tb_subscription_t *subscr
 void tb_inbox_proxy_unsubscribe(tb_inbox_proxy_t *proxy, tb_subscription_t *subscription) {
     tb_list_remove(&subscription->link);
     tb_buf_free(&subscription->held);
-    if (!proxy->deps.mail) {
+    if (!proxy->deps.transport) {
         tb_inbox_unsubscribe(proxy->deps.inbox, &subscription->subscriber);
         return;
     }
-    tb_json_add_flag(tb_proxy_begin_mail(proxy, "unsubscribe", subscription->number), "clean",
+    tb_json_add_flag(tb_proxy_begin_message(proxy, "unsubscribe", subscription->number), "clean",
                      subscription->stops_cleanly || subscription->subscriber.is_leaving);
-    tb_proxy_send_mail(proxy);
+    tb_proxy_send_message(proxy);
 }
 
 void tb_inbox_proxy_note_clean_stop(tb_inbox_proxy_t *proxy, tb_subscription_t *subscription) {
     subscription->stops_cleanly = true;
-    if (!proxy->deps.mail)
+    if (!proxy->deps.transport)
         tb_inbox_note_clean_stop(proxy->deps.inbox, &subscription->subscriber);
 }
 
 bool tb_inbox_proxy_waits_for(const tb_inbox_proxy_t *proxy,
                               const tb_subscription_t *subscription) {
-    return proxy->deps.mail ? subscription->holds_messages
-                            : tb_inbox_waits_for(proxy->deps.inbox, &subscription->subscriber);
+    return proxy->deps.transport ? subscription->holds_messages
+                                 : tb_inbox_waits_for(proxy->deps.inbox, &subscription->subscriber);
 }
 
 void tb_inbox_proxy_stop_deliveries(tb_inbox_proxy_t *proxy) {
     TB_LIST_EACH (link, &proxy->subscriptions) {
         tb_subscription_t *subscription = SUBSCRIPTION_OF(link);
-        if (!proxy->deps.mail || subscription->subscriber.is_leaving)
+        if (!proxy->deps.transport || subscription->subscriber.is_leaving)
             continue;
         subscription->subscriber.is_leaving = true;
-        tb_proxy_begin_mail(proxy, "leaving", subscription->number);
-        tb_proxy_send_mail(proxy);
+        tb_proxy_begin_message(proxy, "leaving", subscription->number);
+        tb_proxy_send_message(proxy);
     }
 }
 
@@ -110,23 +110,23 @@ static void deliver(tb_subscription_t *subscription, const tb_json_t *json) {
 
 static void receive(tb_subscription_t *subscription, const tb_json_t *json) {
     tb_subscriber_t *subscriber = &subscription->subscriber;
-    if (tb_inbox_mail_is(json, "deliver")) {
+    if (tb_replica_message_is(json, "deliver")) {
         deliver(subscription, json);
-    } else if (tb_inbox_mail_is(json, "cancel") && subscriber->cancel) {
+    } else if (tb_replica_message_is(json, "cancel") && subscriber->cancel) {
         const tb_id_t id = id_in(json);
         subscriber->cancel(subscriber, &id);
-    } else if (tb_inbox_mail_is(json, "holds")) {
+    } else if (tb_replica_message_is(json, "holds")) {
         subscription->holds_messages = tb_json_get_bool(json, "holds");
-    } else if (tb_inbox_mail_is(json, "held")) {
+    } else if (tb_replica_message_is(json, "held")) {
         subscription->held.len = 0;
         tb_buf_add(&subscription->held, tb_json_get_span(json, "held"));
-    } else if (tb_inbox_mail_is(json, "end")) {
+    } else if (tb_replica_message_is(json, "end")) {
         subscription->end(subscription);
     }
 }
 
 void tb_proxy_subscriptions_receive(tb_inbox_proxy_t *proxy, const tb_json_t *json) {
     TB_LIST_EACH (link, &proxy->subscriptions)
-        if (SUBSCRIPTION_OF(link)->number == tb_inbox_mail_number(json))
+        if (SUBSCRIPTION_OF(link)->number == tb_replica_message_number(json))
             receive(SUBSCRIPTION_OF(link), json);
 }

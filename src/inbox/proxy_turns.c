@@ -51,22 +51,22 @@ static void set_state(tb_proxied_turn_t *turn, state_t state) {
 /* ---- To the leader ---- */
 
 static void send_open(const tb_proxied_turn_t *turn) {
-    tb_buf_t *out = tb_proxy_begin_mail(turn->proxy, "open_turn", turn->number);
+    tb_buf_t *out = tb_proxy_begin_message(turn->proxy, "open_turn", turn->number);
     tb_json_add_cstring(out, "client", turn->client);
     tb_json_add_cstring(out, "conversation", turn->conversation);
     tb_json_add_optional(out, "reply_to", tb_buf_str(&turn->reply_to));
     tb_json_add_flag(out, "finishes", turn->finishes);
     tb_json_add_flag(out, "router", turn->names_router);
     tb_json_add_flag(out, "failed", turn->has_only_failed_results);
-    tb_proxy_send_mail(turn->proxy);
+    tb_proxy_send_message(turn->proxy);
 }
 
 static void send_end(const tb_proxied_turn_t *turn, bool is_sent_again) {
-    tb_buf_t *out = tb_proxy_begin_mail(turn->proxy, "end_turn", turn->number);
+    tb_buf_t *out = tb_proxy_begin_message(turn->proxy, "end_turn", turn->number);
     tb_json_add_flag(out, "waits", turn->state == REPORTING);
     tb_json_add_flag(out, "sent_again", is_sent_again);
     tb_json_add_raw(out, "report", tb_buf_str(&turn->report));
-    tb_proxy_send_mail(turn->proxy);
+    tb_proxy_send_message(turn->proxy);
 }
 
 void tb_proxy_turns_send_all(const tb_inbox_proxy_t *proxy) {
@@ -81,9 +81,9 @@ void tb_proxy_turns_send_all(const tb_inbox_proxy_t *proxy) {
 }
 
 /* A pause reaches the replicas at different times, so the leader may not know of it yet. */
-static bool is_hindered(const tb_proxied_turn_t *turn) {
+static bool replica_refuses_turns(const tb_proxied_turn_t *turn) {
     const tb_inbox_proxy_deps_t *deps = &turn->proxy->deps;
-    return deps->mail->own == TB_NO_MAILBOX || tb_turns_are_draining(deps->turns) ||
+    return deps->transport->own == TB_NO_REPLICA || tb_turns_are_draining(deps->turns) ||
            tb_pauses_obstacle(tb_turns_pauses(deps->turns), tb_str(turn->client));
 }
 
@@ -120,7 +120,7 @@ static void on_text(void *turn, tb_str_t text) {
 }
 
 static void on_refused(void *turn, tb_status_t status, const char *cause) {
-    report_refusal(turn, status, cause, is_hindered(turn));
+    report_refusal(turn, status, cause, replica_refuses_turns(turn));
 }
 
 static void on_rejected(void *turn, const tb_request_t *request, tb_status_t status,
@@ -147,7 +147,7 @@ static void on_ended(void *tag, const tb_turn_result_t *result) {
     TB_JSON_DOCUMENT (&turn->report) {
         tb_turn_report_put_result(&turn->report, result);
         tb_json_add_flag(&turn->report, "interrupted",
-                         turn->last.type == TB_EVENT_ERROR && is_hindered(turn));
+                         turn->last.type == TB_EVENT_ERROR && replica_refuses_turns(turn));
     }
     send_report(turn);
 }
@@ -254,7 +254,7 @@ void tb_proxy_turns_tick(tb_inbox_proxy_t *proxy) {
 
 /* ---- From the leader ---- */
 
-static void take_go_ahead(tb_proxied_turn_t *turn, const tb_json_t *json) {
+static void on_accepted(tb_proxied_turn_t *turn, const tb_json_t *json) {
     const tb_str_t message = tb_json_get_string(json, "message");
     turn->is_known_to_have_no_task = message.len == 0;
     if (turn->reply_to.len == 0)
@@ -266,9 +266,9 @@ static void take_go_ahead(tb_proxied_turn_t *turn, const tb_json_t *json) {
 }
 
 static void receive(tb_proxied_turn_t *turn, const tb_json_t *json) {
-    const bool cancels = tb_inbox_mail_is(json, "cancel_turn");
-    if (tb_inbox_mail_is(json, "go_ahead")) {
-        take_go_ahead(turn, json);
+    const bool cancels = tb_replica_message_is(json, "cancel_turn");
+    if (tb_replica_message_is(json, "accept_turn")) {
+        on_accepted(turn, json);
     } else if (cancels && turn->state == ASKING) {
         refuse(turn, TB_STATUS_UNKNOWN, TB_CANCELLED_TASK_ADVICE);
     } else if (cancels && turn->inner.turn) {
@@ -278,7 +278,7 @@ static void receive(tb_proxied_turn_t *turn, const tb_json_t *json) {
         turn->last =
             (tb_event_t){TB_EVENT_ERROR, .error = tb_own_error(TB_CANCELLED_CODE, TB_ERROR_OTHER,
                                                                TB_CANCELLED_TEXT)};
-    } else if (tb_inbox_mail_is(json, "done") && turn->state == REPORTING) {
+    } else if (tb_replica_message_is(json, "done") && turn->state == REPORTING) {
         set_state(turn, OVER);
         tell_agent(turn);
     }
@@ -286,7 +286,7 @@ static void receive(tb_proxied_turn_t *turn, const tb_json_t *json) {
 
 void tb_proxy_turns_receive(tb_inbox_proxy_t *proxy, const tb_json_t *json) {
     TB_LIST_EACH (link, &proxy->turns)
-        if (TURN_OF(link)->number == tb_inbox_mail_number(json))
+        if (TURN_OF(link)->number == tb_replica_message_number(json))
             receive(TURN_OF(link), json);
 }
 
@@ -316,7 +316,7 @@ static bool has_only_failed_results(const tb_request_t *request) {
 void tb_inbox_proxy_open_turn(tb_inbox_proxy_t *proxy, tb_pool_t *pool, const tb_request_t *request,
                               tb_agent_t *agent, tb_proxied_turn_t **proxied) {
     const tb_inbox_proxy_deps_t *deps = &proxy->deps;
-    if (!deps->mail || !may_have_task(tb_host_conf(deps->host), request) ||
+    if (!deps->transport || !may_have_task(tb_host_conf(deps->host), request) ||
         tb_turns_are_draining(deps->turns)) {
         tb_turn_open(deps->turns, request, agent);
         return;

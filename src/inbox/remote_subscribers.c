@@ -18,27 +18,27 @@ typedef struct {
 
 static void deliver(tb_subscriber_t *subscriber, tb_inbox_message_t *message) {
     remote_t *remote = TB_OWNER(subscriber, remote_t, subscriber);
-    tb_buf_t *out = tb_follower_begin_mail(remote->follower, "deliver", remote->number);
+    tb_buf_t *out = tb_follower_begin_message(remote->follower, "deliver", remote->number);
     tb_json_add_cstring(out, "id", message->id.hex);
     tb_json_add_cstring(out, "conversation", message->conversation);
     tb_json_add_string(out, "sender", message->sender);
     tb_blocks_put(out, message->msg.blocks, message->msg.block_count);
-    tb_follower_send_mail(remote->follower);
+    tb_follower_send_message(remote->follower);
     remote->holds_messages = true;
 }
 
 static void cancel(tb_subscriber_t *subscriber, const tb_id_t *message_id) {
     const remote_t *remote = TB_OWNER(subscriber, remote_t, subscriber);
-    tb_buf_t *out = tb_follower_begin_mail(remote->follower, "cancel", remote->number);
+    tb_buf_t *out = tb_follower_begin_message(remote->follower, "cancel", remote->number);
     tb_json_add_cstring(out, "id", message_id->hex);
-    tb_follower_send_mail(remote->follower);
+    tb_follower_send_message(remote->follower);
 }
 
 void tb_remote_subscriber_add(tb_follower_t *follower, const tb_json_t *json) {
     remote_t *remote = tb_alloc(sizeof *remote);
     *remote =
         (remote_t){.follower = follower,
-                   .number = tb_inbox_mail_number(json),
+                   .number = tb_replica_message_number(json),
                    .subscriber = {.deliver = deliver,
                                   .cancel = cancel,
                                   .keeps_chats_apart = tb_json_get_bool(json, "conversations"),
@@ -57,7 +57,7 @@ void tb_remote_subscriber_add(tb_follower_t *follower, const tb_json_t *json) {
 
 static remote_t *find(const tb_follower_t *follower, const tb_json_t *json) {
     TB_LIST_EACH (link, &follower->subscribers)
-        if (REMOTE_OF(link)->number == tb_inbox_mail_number(json))
+        if (REMOTE_OF(link)->number == tb_replica_message_number(json))
             return REMOTE_OF(link);
     return NULL;
 }
@@ -88,8 +88,8 @@ void tb_remote_subscribers_end(tb_follower_t *follower, tb_str_t client, tb_str_
         remote_t *remote = REMOTE_OF(link);
         if (!tb_str_is(id, remote->id) || !tb_str_is(client, remote->subscriber.client))
             continue;
-        tb_follower_begin_mail(follower, "end", remote->number);
-        tb_follower_send_mail(follower);
+        tb_follower_begin_message(follower, "end", remote->number);
+        tb_follower_send_message(follower);
         drop(remote, true);
     }
 }
@@ -105,8 +105,9 @@ void tb_remote_subscribers_tick(tb_follower_t *follower) {
             !tb_channels_have_synced(all->channels, tb_channels_mark(all->channels)))
             continue;
         remote->holds_messages = holds;
-        tb_json_add_bool(tb_follower_begin_mail(follower, "holds", remote->number), "holds", holds);
-        tb_follower_send_mail(follower);
+        tb_json_add_bool(tb_follower_begin_message(follower, "holds", remote->number), "holds",
+                         holds);
+        tb_follower_send_message(follower);
     }
 }
 
@@ -121,10 +122,10 @@ static void put_held(tb_buf_t *out, const remote_t *remote) {
 
 void tb_remote_subscribers_tell_held(const tb_follower_t *follower) {
     TB_LIST_EACH (link, &follower->subscribers) {
-        tb_buf_t *out = tb_follower_begin_mail(follower, "held", REMOTE_OF(link)->number);
+        tb_buf_t *out = tb_follower_begin_message(follower, "held", REMOTE_OF(link)->number);
         TB_JSON_IN_ARRAY (out, "held")
             put_held(out, REMOTE_OF(link));
-        tb_follower_send_mail(follower);
+        tb_follower_send_message(follower);
     }
 }
 

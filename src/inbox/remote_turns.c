@@ -15,20 +15,20 @@ struct tb_remote_turn {
 #define REMOTE_OF(each) TB_OWNER(each, tb_remote_turn_t, link)
 
 void tb_remote_turn_cancel(const tb_remote_turn_t *remote) {
-    tb_follower_begin_mail(remote->follower, "cancel_turn", remote->number);
-    tb_follower_send_mail(remote->follower);
+    tb_follower_begin_message(remote->follower, "cancel_turn", remote->number);
+    tb_follower_send_message(remote->follower);
 }
 
-static void send_go_ahead(const tb_remote_turn_t *remote) {
+static void accept_turn(const tb_remote_turn_t *remote) {
     const tb_watched_turn_t *turn = remote->watched;
-    tb_buf_t *out = tb_follower_begin_mail(remote->follower, "go_ahead", remote->number);
+    tb_buf_t *out = tb_follower_begin_message(remote->follower, "accept_turn", remote->number);
     if (turn->task) {
         tb_json_add_cstring(out, "message", turn->task->message->id.hex);
         tb_json_add_flag(out, "new_message", turn->has_new_message);
         if (turn->takes_messages_model)
             tb_json_add_optional(out, "model", tb_str(turn->task->message->model));
     }
-    tb_follower_send_mail(remote->follower);
+    tb_follower_send_message(remote->follower);
 }
 
 void tb_remote_turn_open(tb_follower_t *follower, const tb_json_t *json) {
@@ -41,7 +41,7 @@ void tb_remote_turn_open(tb_follower_t *follower, const tb_json_t *json) {
                                    .finishes = tb_json_get_bool(json, "finishes"),
                                    .names_router = tb_json_get_bool(json, "router"),
                                    .has_only_failed_results = tb_json_get_bool(json, "failed")};
-    tb_remote_turn_t remote = {.follower = follower, .number = tb_inbox_mail_number(json)};
+    tb_remote_turn_t remote = {.follower = follower, .number = tb_replica_message_number(json)};
     if (tb_inbox_watch_turn(follower->all->inbox, &facts, &remote.watched, &(tb_err_t){0}) !=
         TB_STATUS_ACCEPTED) {
         tb_remote_turn_cancel(&remote);
@@ -49,7 +49,7 @@ void tb_remote_turn_open(tb_follower_t *follower, const tb_json_t *json) {
     }
     remote.watched->remote = memcpy(tb_alloc(sizeof remote), &remote, sizeof remote);
     tb_list_append(&follower->turns, &remote.watched->remote->link);
-    send_go_ahead(&remote);
+    accept_turn(&remote);
 }
 
 /* Returns the turn, which the caller must end. */
@@ -78,7 +78,7 @@ static void end(tb_watched_turn_t *turn, const tb_turn_report_t *report) {
 
 void tb_remote_turn_end(tb_follower_t *follower, const tb_json_t *json) {
     TB_LIST_EACH (link, &follower->turns) {
-        if (REMOTE_OF(link)->number != tb_inbox_mail_number(json))
+        if (REMOTE_OF(link)->number != tb_replica_message_number(json))
             continue;
         tb_turn_report_t report;
         tb_turn_report_get(json, &report);

@@ -1,22 +1,23 @@
 /* The inbox that the replicas of one database share. This joins a replica's leader (leader.h) and
- * its proxy (proxy.h) to their mail (mail.h), and is what the engine and its host call. */
+ * its proxy (proxy.h) to their transport (transport.h), and is what the engine and its host call.
+ */
 #pragma once
 
 #include "inbox/leader.h"
 #include "inbox/proxy.h"
 
 typedef struct {
-    tb_inbox_mail_send_t *send_mail; /* NULL with a history in files. */
+    tb_inbox_transport_send_t *send_message; /* NULL with a history in files. */
     void (*give_up_lock)(void);
 } tb_inbox_sharing_ops_t;
 
 typedef struct {
-    tb_inbox_mail_t mail;
+    tb_inbox_transport_t transport;
     tb_leader_t *leader; /* NULL with a history in files. */
     tb_inbox_proxy_t *proxy;
 } tb_inbox_sharing_t;
 
-/* `deps.mail` is not used. Must come before the scheduler is configured. */
+/* `deps.transport` is not used. Must come before the scheduler is configured. */
 void tb_inbox_sharing_init(tb_inbox_sharing_t *sharing, tb_inbox_proxy_deps_t deps,
                            const tb_inbox_sharing_ops_t *ops);
 void tb_inbox_sharing_free(tb_inbox_sharing_t *sharing);
@@ -26,7 +27,8 @@ void tb_inbox_sharing_after_delivery(tb_inbox_sharing_t *sharing);
 /* This replica is about to stop, so another one is to lead. May be called more than once. */
 void tb_inbox_sharing_step_down(tb_inbox_sharing_t *sharing);
 
-/* ---- What store/mail_client.h tells ---- */
+/* ---- What store/replica_message_client.h tells ---- */
 
-void tb_inbox_sharing_set_mailbox(tb_inbox_sharing_t *sharing, tb_mailbox_t own);
-void tb_inbox_sharing_receive(tb_inbox_sharing_t *sharing, tb_mailbox_t from, tb_str_t json);
+void tb_inbox_sharing_set_address(tb_inbox_sharing_t *sharing, tb_replica_address_t own);
+void tb_inbox_sharing_receive(tb_inbox_sharing_t *sharing, tb_replica_address_t from,
+                              tb_str_t json);

@@ -52,8 +52,8 @@ static tb_turn_error_t get_error(const tb_json_t *json) {
 }
 
 /* An earlier leader may have stored an answer that is sent again, so that counts as a replay. */
-void tb_turn_report_get(const tb_json_t *mail, tb_turn_report_t *report) {
-    const tb_json_t *json = tb_json_get(mail, "report");
+void tb_turn_report_get(const tb_json_t *message, tb_turn_report_t *report) {
+    const tb_json_t *json = tb_json_get(message, "report");
     const tb_json_t *error = tb_json_get(json, "error"), *answer = tb_json_get(json, "answer");
     *report = (tb_turn_report_t){.was_refused = tb_json_get_bool(json, "refused"),
                                  .was_interrupted = tb_json_get_bool(json, "interrupted"),
@@ -69,6 +69,6 @@ void tb_turn_report_get(const tb_json_t *mail, tb_turn_report_t *report) {
     report->answer.message = (tb_answer_t){
         .msg = {TB_ASSISTANT, .blocks = &report->text, .block_count = 1},
         .stop = tb_stop_parse(tb_json_get_string(json, "stop")),
-        .is_replay = tb_json_get_bool(json, "replay") || tb_json_get_bool(mail, "sent_again")};
+        .is_replay = tb_json_get_bool(json, "replay") || tb_json_get_bool(message, "sent_again")};
     report->event = (tb_event_t){TB_EVENT_COMPLETE, .answer = report->answer.message};
 }

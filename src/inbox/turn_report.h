@@ -1,4 +1,5 @@
-/* How a turn has ended, in the mail "end_turn" (mail.h). It has only what the inbox looks at. */
+/* How a turn has ended, in the message "end_turn" (transport.h). It has only what the inbox looks
+ * at. */
 #pragma once
 
 #include "turn/turn.h"
@@ -18,5 +19,5 @@ typedef struct {
     tb_block_t text;
 } tb_turn_report_t;
 
-/* `report` points into itself and into `mail`. */
-void tb_turn_report_get(const tb_json_t *mail, tb_turn_report_t *report);
+/* `report` points into itself and into `message`. */
+void tb_turn_report_get(const tb_json_t *message, tb_turn_report_t *report);

@@ -110,9 +110,9 @@ typedef enum {
     TB_IPC_INBOX_FETCH,
     TB_IPC_INBOX_VALUE,
     TB_IPC_INBOX_LOCK,
-    TB_IPC_MAIL, /* This and the next two: see store/mailbox.h. */
-    TB_IPC_MAILBOX,
-    TB_IPC_MAILBOX_GONE,
+    TB_IPC_REPLICA_MESSAGE, /* This and the next two: see store/replica_message.h. */
+    TB_IPC_REPLICA_ADDRESS,
+    TB_IPC_REPLICA_ADDRESS_GONE,
     TB_IPC_ERASE_LOGS,
     TB_IPC_LOGS_ERASED,
     TB_IPC_IDLE_LOGS,

@@ -1,7 +1,7 @@
 #include "server/conversation_logs.h"
 
 #include "store/client.h"
-#include "store/mail_client.h"
+#include "store/replica_message_client.h"
 
 #include <stdlib.h>
 
@@ -75,8 +75,8 @@ static void on_spent(const tb_spent_t *spent) {
     tb_budgets_restore(tb_engine_budgets(*engine), spent);
 }
 
-/* A new mailbox means that the worker has a new session. */
-static void on_mailbox_opened(tb_mailbox_t own) {
+/* A new address means that the worker has a new session. */
+static void on_address_opened(tb_replica_address_t own) {
     (void)own;
     size_t count;
     tb_named_hold_t *holds = tb_conversation_cache_holds(tb_engine_conversations(*engine), &count);
@@ -92,7 +92,7 @@ tb_log_ops_t tb_conversation_logs_init(const tb_conf_t *conf, tb_engine_t *const
                                                  .spent = on_spent,
                                                  .hold = hold_of,
                                                  .hold_is_free = on_hold_free};
-    static const tb_mail_handlers_t mail_handlers = {.opened = on_mailbox_opened};
+    static const tb_replica_message_handlers_t message_handlers = {.opened = on_address_opened};
     engine = engine_place;
     tb_store_init(tb_conf_has_database(conf) ? "database" : conf->history.dir, &handlers);
     tb_log_ops_t ops = {.open = open_log,
@@ -106,7 +106,7 @@ tb_log_ops_t tb_conversation_logs_init(const tb_conf_t *conf, tb_engine_t *const
         ops.append_again = append_again;
         ops.give_back = tb_store_give_back;
         ops.log_id = log_id;
-        tb_mail_listen("serving", &mail_handlers);
+        tb_replica_message_listen("serving", &message_handlers);
     }
     return ops;
 }

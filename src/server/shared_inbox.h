@@ -1,4 +1,5 @@
-/* Connects the inbox that replicas share (inbox/sharing.h) to the log worker's lock and mail. */
+/* Connects the inbox that replicas share (inbox/sharing.h) to the log worker's lock
+ * and to the replica messages. */
 #pragma once
 
 #include "engine/engine.h"

@@ -16,11 +16,11 @@
 #include "process/shm.h"
 #include "server/commands.h"
 #include "server/conversation_logs.h"
-#include "server/departure.h"
 #include "server/health_reports.h"
 #include "server/liveness.h"
 #include "server/metrics.h"
 #include "server/readiness.h"
+#include "server/replica_drain.h"
 #include "server/shared_inbox.h"
 #include "sidecar/listener.h"
 #include "sidecar/mcp_link.h"
@@ -395,7 +395,7 @@ static void drain(void) {
     tb_sidecar_drain();
     tb_http_listener_drain();
     if (tb_conf_drain_delay(conf) > 0)
-        tb_departure_begin(engine, state.grpc, state.was_ever_ready, drain_engine);
+        tb_replica_drain_begin(engine, state.grpc, state.was_ever_ready, drain_engine);
     else
         drain_engine(conf->grpc.drain_timeout);
 }

@@ -9,11 +9,11 @@
 #include "store/health_client.h"
 #include "store/inbox_client.h"
 #include "store/lookup.h"
-#include "store/mail_client.h"
 #include "store/pause_client.h"
 #include "store/place_client.h"
 #include "store/point_message.h"
 #include "store/protocol.h"
+#include "store/replica_message_client.h"
 #include "store/replicas_client.h"
 #include "store/spending_client.h"
 
@@ -492,10 +492,13 @@ void tb_store_link(int fd) {
         [TB_IPC_SPENDING_DONE] = {tb_spending_client_on_reply},
         [TB_IPC_SPENDING_FAILED] = {tb_spending_client_on_reply, .max_len = sizeof(tb_err_t)},
         [TB_IPC_DONE] = {tb_inbox_client_on_reply, .max_len = TB_INBOX_PART_SIZE},
-        [TB_IPC_MAIL] = {tb_mail_client_on_message, sizeof(tb_mail_header_t),
-                         sizeof(tb_mail_header_t) + TB_MAIL_MAX},
-        [TB_IPC_MAILBOX] = {tb_mail_client_on_message, TB_ROUTE_OF(tb_mail_header_t)},
-        [TB_IPC_MAILBOX_GONE] = {tb_mail_client_on_message, TB_ROUTE_OF(tb_mail_header_t)},
+        [TB_IPC_REPLICA_MESSAGE] = {tb_replica_message_client_on_message,
+                                    sizeof(tb_replica_message_header_t),
+                                    sizeof(tb_replica_message_header_t) + TB_REPLICA_MESSAGE_MAX},
+        [TB_IPC_REPLICA_ADDRESS] = {tb_replica_message_client_on_message,
+                                    TB_ROUTE_OF(tb_replica_message_header_t)},
+        [TB_IPC_REPLICA_ADDRESS_GONE] = {tb_replica_message_client_on_message,
+                                         TB_ROUTE_OF(tb_replica_message_header_t)},
         [TB_IPC_INBOX_LOCK] = {tb_inbox_client_on_lock, TB_ROUTE_OF(tb_inbox_lock_t)},
         [TB_IPC_INBOX_VALUE] = {tb_inbox_client_on_value, 1, TB_INBOX_CHANGES_MAX},
         [TB_IPC_REFUSED] = {tb_inbox_client_on_reply, .max_len = sizeof(tb_err_t)},
@@ -504,7 +507,7 @@ void tb_store_link(int fd) {
     tb_ipc_on_caught_up(state.worker, send_requests);
     tb_erase_client_link(&state.worker);
     tb_inbox_client_link(&state.worker);
-    tb_mail_client_link(&state.worker);
+    tb_replica_message_client_link(&state.worker);
     tb_spending_client_link(&state.worker);
     tb_place_client_link(&state.worker);
     for (tb_link_t *link; (link = tb_list_last(&state.sent));) {

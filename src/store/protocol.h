@@ -108,7 +108,7 @@
  *     the worker sees to it that the hold does not stay with a live session.
  *   - The worker's link to the server ends. It then gives back all holds of its session.
  *
- * SERVING comes whenever the worker has a new session, as the server learns from its mailbox. Its
+ * SERVING comes whenever the worker has a new session, as the server learns from its address. Its
  * id is the server's number (marks.h), by which readers tell whose turns may be open. Its body has
  * a tb_log_request_t for each hold that the server has, and those that are not lost move to the new
  * session. It gets no reply.

@@ -10,10 +10,10 @@
 #include "store/postgres/limits.h"
 #include "store/postgres/live_replicas.h"
 #include "store/postgres/logs.h"
-#include "store/postgres/mail.h"
 #include "store/postgres/pauses.h"
 #include "store/postgres/points.h"
 #include "store/postgres/quota.h"
+#include "store/postgres/replica_messages.h"
 #include "store/postgres/retention.h"
 #include "store/postgres/serving.h"
 #include "store/postgres/session.h"
@@ -24,10 +24,11 @@
  * signs their last work. Health is last, so that the others have begun their session when it
  * reports that. */
 static const tb_pg_part_t *const parts[] = {
-    &tb_pg_pauses_part,    &tb_pg_limits_part,  &tb_pg_mail_part,         &tb_pg_inbox_part,
-    &tb_pg_live_replicas,  &tb_pg_serving_part, &tb_pg_checkpointer_part, &tb_pg_points_part,
-    &tb_pg_logs_part,      &tb_pg_answers_part, &tb_pg_quota_part,        &tb_pg_erasures_part,
-    &tb_pg_retention_part, &tb_pg_health_part,
+    &tb_pg_pauses_part,       &tb_pg_limits_part,   &tb_pg_replica_messages_part,
+    &tb_pg_inbox_part,        &tb_pg_live_replicas, &tb_pg_serving_part,
+    &tb_pg_checkpointer_part, &tb_pg_points_part,   &tb_pg_logs_part,
+    &tb_pg_answers_part,      &tb_pg_quota_part,    &tb_pg_erasures_part,
+    &tb_pg_retention_part,    &tb_pg_health_part,
 };
 
 static struct {

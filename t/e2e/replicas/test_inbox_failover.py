@@ -88,7 +88,8 @@ def test_an_answer_that_was_stored_by_a_replica_that_then_died_is_posted(sandbox
 
     rig.database.query(
         "CREATE FUNCTION lose() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END'; "
-        "CREATE TRIGGER lose BEFORE INSERT ON mail FOR EACH ROW EXECUTE FUNCTION lose()")
+        "CREATE TRIGGER lose BEFORE INSERT ON replica_messages "
+        "FOR EACH ROW EXECUTE FUNCTION lose()")
     reply.finish()
     assert becomes_true(lambda: b"Found" in other.history(task["conversation"]).read())
     other.crash()

@@ -40,19 +40,20 @@ def test_each_turn_of_a_task_may_run_at_another_replica(rig, provider):
     assert rig.posts(5) == ["step 0", "step 1", "step 2", "OK", "second"]
     assert len(rig.slack.sockets.greeted) == 1
     assert not any(replica.log.find(LEADS) for replica in rig.others)
-    assert becomes_true(lambda: rig.database.value("SELECT count(*) FROM mail") == 0)
+    assert becomes_true(lambda: rig.database.value("SELECT count(*) FROM replica_messages") == 0)
 
 
-def test_a_turn_that_can_have_no_task_causes_no_mail(rig):
+def test_a_turn_that_can_have_no_task_causes_no_replica_message(rig):
     rig.database.query(
         "CREATE TABLE sent (body text); "
-        "CREATE FUNCTION copy_mail() RETURNS trigger LANGUAGE plpgsql "
+        "CREATE FUNCTION copy_message() RETURNS trigger LANGUAGE plpgsql "
         "AS $$BEGIN INSERT INTO sent VALUES (convert_from(NEW.body, 'UTF8')); RETURN NEW; END$$; "
-        "CREATE TRIGGER copy BEFORE INSERT ON mail FOR EACH ROW EXECUTE FUNCTION copy_mail()")
+        "CREATE TRIGGER copy BEFORE INSERT ON replica_messages "
+        "FOR EACH ROW EXECUTE FUNCTION copy_message()")
     agent = rig.others[0].agent()
     assert agent.ask("Hello", conversation="notes") == agent.ask("Hello") == "OK"
-    mails = [json.loads(body) for body, in rig.database.query("SELECT body FROM sent")]
-    assert [mail["conversation"] for mail in mails if mail["type"] == "open_turn"] == ["default"]
+    messages = [json.loads(body) for body, in rig.database.query("SELECT body FROM sent")]
+    assert [each["conversation"] for each in messages if each["type"] == "open_turn"] == ["default"]
 
 
 def test_only_the_leader_takes_a_job_and_its_large_message_reaches_another(sandbox, provider):

@@ -561,22 +561,22 @@ END $$;
 
 
 --
--- Name: check_mailboxes(bigint); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
+-- Name: check_replica_addresses(bigint); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
 --
 
-CREATE FUNCTION tightbeam_sample.check_mailboxes(max_wait_ms bigint) RETURNS SETOF bigint
+CREATE FUNCTION tightbeam_sample.check_replica_addresses(max_wait_ms bigint) RETURNS SETOF bigint
     LANGUAGE sql
     AS $$
-    DELETE FROM mailboxes WHERE id IN (
-        SELECT id FROM mailboxes
+    DELETE FROM replica_addresses WHERE id IN (
+        SELECT id FROM replica_addresses
         WHERE NOT session_is_alive(session)
-            OR (SELECT sent_ms FROM mail WHERE receiver = mailboxes.id ORDER BY mail.id LIMIT 1)
+            OR (SELECT sent_ms FROM replica_messages WHERE receiver = replica_addresses.id ORDER BY replica_messages.id LIMIT 1)
                 < now_ms() - max_wait_ms
         FOR UPDATE SKIP LOCKED);
-    DELETE FROM mail WHERE (receiver, id) IN (
-        SELECT receiver, id FROM mail WHERE receiver NOT IN (SELECT id FROM mailboxes)
+    DELETE FROM replica_messages WHERE (receiver, id) IN (
+        SELECT receiver, id FROM replica_messages WHERE receiver NOT IN (SELECT id FROM replica_addresses)
         FOR UPDATE SKIP LOCKED);
-    SELECT id FROM mailboxes;
+    SELECT id FROM replica_addresses;
 $$;
 
 
@@ -1558,13 +1558,13 @@ CREATE FUNCTION tightbeam_sample.log_version(its_name text) RETURNS text
 
 
 --
--- Name: mail_to_all(text, bytea); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
+-- Name: send_to_all_replicas(text, bytea); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
 --
 
-CREATE FUNCTION tightbeam_sample.mail_to_all(topic text, body bytea) RETURNS void
+CREATE FUNCTION tightbeam_sample.send_to_all_replicas(topic text, body bytea) RETURNS void
     LANGUAGE sql
     AS $$
-    SELECT post_mail(0, -1, topic, body);
+    SELECT send_replica_message(0, -1, topic, body);
 $$;
 
 
@@ -1652,14 +1652,14 @@ END $$;
 
 
 --
--- Name: open_mailbox(); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
+-- Name: open_replica_address(); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
 --
 
-CREATE FUNCTION tightbeam_sample.open_mailbox() RETURNS bigint
+CREATE FUNCTION tightbeam_sample.open_replica_address() RETURNS bigint
     LANGUAGE sql
     AS $$
-    DELETE FROM mailboxes WHERE session = this_session();
-    INSERT INTO mailboxes (session) VALUES (this_session()) RETURNING id;
+    DELETE FROM replica_addresses WHERE session = this_session();
+    INSERT INTO replica_addresses (session) VALUES (this_session()) RETURNING id;
 $$;
 
 
@@ -1684,22 +1684,22 @@ END $$;
 
 
 --
--- Name: post_mail(bigint, bigint, text, bytea); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
+-- Name: send_replica_message(bigint, bigint, text, bytea); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
 --
 
-CREATE FUNCTION tightbeam_sample.post_mail(its_sender bigint, its_receiver bigint, its_topic text, its_body bytea) RETURNS void
+CREATE FUNCTION tightbeam_sample.send_replica_message(its_sender bigint, its_receiver bigint, its_topic text, its_body bytea) RETURNS void
     LANGUAGE plpgsql
     AS $$
 DECLARE
-    mailbox bigint;
+    address bigint;
 BEGIN
-    FOR mailbox IN
-        INSERT INTO mail (receiver, sender, topic, body)
-        SELECT id, its_sender, its_topic, its_body FROM mailboxes
+    FOR address IN
+        INSERT INTO replica_messages (receiver, sender, topic, body)
+        SELECT id, its_sender, its_topic, its_body FROM replica_addresses
         WHERE id = its_receiver OR (its_receiver = -1 AND id <> its_sender)
         RETURNING receiver
     LOOP
-        PERFORM notify_replicas('mail', mailbox::text);
+        PERFORM notify_replicas('replica_messages', address::text);
     END LOOP;
 END $$;
 
@@ -2031,17 +2031,17 @@ END $$;
 
 
 --
--- Name: send_mail(bigint, bigint[], text[], bytea[]); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
+-- Name: send_replica_messages(bigint, bigint[], text[], bytea[]); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
 --
 
-CREATE FUNCTION tightbeam_sample.send_mail(sender bigint, receivers bigint[], topics text[], bodies bytea[]) RETURNS boolean
+CREATE FUNCTION tightbeam_sample.send_replica_messages(sender bigint, receivers bigint[], topics text[], bodies bytea[]) RETURNS boolean
     LANGUAGE plpgsql
     AS $$
 BEGIN
-    IF NOT EXISTS (SELECT FROM mailboxes WHERE id = sender) THEN
+    IF NOT EXISTS (SELECT FROM replica_addresses WHERE id = sender) THEN
         RETURN false;
     END IF;
-    PERFORM post_mail(sender, receiver, topic, body)
+    PERFORM send_replica_message(sender, receiver, topic, body)
     FROM unnest(receivers, topics, bodies) AS batch (receiver, topic, body);
     RETURN true;
 END $$;
@@ -2268,18 +2268,18 @@ END $$;
 
 
 --
--- Name: take_mail(bigint, bigint, bigint); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
+-- Name: take_replica_messages(bigint, bigint, bigint); Type: FUNCTION; Schema: tightbeam_sample; Owner: -
 --
 
-CREATE FUNCTION tightbeam_sample.take_mail(mailbox bigint, max_count bigint, max_bytes bigint) RETURNS TABLE(sender bigint, topic text, body bytea)
+CREATE FUNCTION tightbeam_sample.take_replica_messages(address bigint, max_count bigint, max_bytes bigint) RETURNS TABLE(sender bigint, topic text, body bytea)
     LANGUAGE sql
     AS $$
     WITH oldest AS (
         SELECT id, sum(length(body)) OVER (ORDER BY id) - length(body) AS start
-        FROM mail WHERE receiver = mailbox ORDER BY id LIMIT max_count
+        FROM replica_messages WHERE receiver = address ORDER BY id LIMIT max_count
     ), taken AS (
-        DELETE FROM mail
-        WHERE receiver = mailbox AND id IN (SELECT id FROM oldest WHERE start < max_bytes)
+        DELETE FROM replica_messages
+        WHERE receiver = address AND id IN (SELECT id FROM oldest WHERE start < max_bytes)
         RETURNING id, sender, topic, body
     )
     SELECT sender, topic, body FROM taken ORDER BY id;
@@ -2830,10 +2830,10 @@ ALTER TABLE tightbeam_sample.logs ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTI
 
 
 --
--- Name: mail; Type: TABLE; Schema: tightbeam_sample; Owner: -
+-- Name: replica_messages; Type: TABLE; Schema: tightbeam_sample; Owner: -
 --
 
-CREATE UNLOGGED TABLE tightbeam_sample.mail (
+CREATE UNLOGGED TABLE tightbeam_sample.replica_messages (
     receiver bigint NOT NULL,
     id bigint NOT NULL,
     sender bigint NOT NULL,
@@ -2844,11 +2844,11 @@ CREATE UNLOGGED TABLE tightbeam_sample.mail (
 
 
 --
--- Name: mail_id_seq; Type: SEQUENCE; Schema: tightbeam_sample; Owner: -
+-- Name: replica_messages_id_seq; Type: SEQUENCE; Schema: tightbeam_sample; Owner: -
 --
 
-ALTER TABLE tightbeam_sample.mail ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
-    SEQUENCE NAME tightbeam_sample.mail_id_seq
+ALTER TABLE tightbeam_sample.replica_messages ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME tightbeam_sample.replica_messages_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -2858,21 +2858,21 @@ ALTER TABLE tightbeam_sample.mail ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTI
 
 
 --
--- Name: mailboxes; Type: TABLE; Schema: tightbeam_sample; Owner: -
+-- Name: replica_addresses; Type: TABLE; Schema: tightbeam_sample; Owner: -
 --
 
-CREATE TABLE tightbeam_sample.mailboxes (
+CREATE TABLE tightbeam_sample.replica_addresses (
     id bigint NOT NULL,
     session bigint NOT NULL
 );
 
 
 --
--- Name: mailboxes_id_seq; Type: SEQUENCE; Schema: tightbeam_sample; Owner: -
+-- Name: replica_addresses_id_seq; Type: SEQUENCE; Schema: tightbeam_sample; Owner: -
 --
 
-ALTER TABLE tightbeam_sample.mailboxes ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
-    SEQUENCE NAME tightbeam_sample.mailboxes_id_seq
+ALTER TABLE tightbeam_sample.replica_addresses ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME tightbeam_sample.replica_addresses_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -3414,18 +3414,18 @@ COPY tightbeam_sample.logs (id, name, lines, bytes, seq, hash, changed_ms, was_a
 
 
 --
--- Data for Name: mail; Type: TABLE DATA; Schema: tightbeam_sample; Owner: -
+-- Data for Name: replica_messages; Type: TABLE DATA; Schema: tightbeam_sample; Owner: -
 --
 
-COPY tightbeam_sample.mail (receiver, id, sender, sent_ms, topic, body) FROM stdin;
+COPY tightbeam_sample.replica_messages (receiver, id, sender, sent_ms, topic, body) FROM stdin;
 \.
 
 
 --
--- Data for Name: mailboxes; Type: TABLE DATA; Schema: tightbeam_sample; Owner: -
+-- Data for Name: replica_addresses; Type: TABLE DATA; Schema: tightbeam_sample; Owner: -
 --
 
-COPY tightbeam_sample.mailboxes (id, session) FROM stdin;
+COPY tightbeam_sample.replica_addresses (id, session) FROM stdin;
 1	2010723328491129221
 \.
 
@@ -3572,17 +3572,17 @@ SELECT pg_catalog.setval('tightbeam_sample.logs_id_seq', 9, true);
 
 
 --
--- Name: mail_id_seq; Type: SEQUENCE SET; Schema: tightbeam_sample; Owner: -
+-- Name: replica_messages_id_seq; Type: SEQUENCE SET; Schema: tightbeam_sample; Owner: -
 --
 
-SELECT pg_catalog.setval('tightbeam_sample.mail_id_seq', 1, false);
+SELECT pg_catalog.setval('tightbeam_sample.replica_messages_id_seq', 1, false);
 
 
 --
--- Name: mailboxes_id_seq; Type: SEQUENCE SET; Schema: tightbeam_sample; Owner: -
+-- Name: replica_addresses_id_seq; Type: SEQUENCE SET; Schema: tightbeam_sample; Owner: -
 --
 
-SELECT pg_catalog.setval('tightbeam_sample.mailboxes_id_seq', 1, true);
+SELECT pg_catalog.setval('tightbeam_sample.replica_addresses_id_seq', 1, true);
 
 
 --
@@ -3768,19 +3768,19 @@ ALTER TABLE ONLY tightbeam_sample.logs
 
 
 --
--- Name: mail mail_pkey; Type: CONSTRAINT; Schema: tightbeam_sample; Owner: -
+-- Name: replica_messages replica_messages_pkey; Type: CONSTRAINT; Schema: tightbeam_sample; Owner: -
 --
 
-ALTER TABLE ONLY tightbeam_sample.mail
-    ADD CONSTRAINT mail_pkey PRIMARY KEY (receiver, id);
+ALTER TABLE ONLY tightbeam_sample.replica_messages
+    ADD CONSTRAINT replica_messages_pkey PRIMARY KEY (receiver, id);
 
 
 --
--- Name: mailboxes mailboxes_pkey; Type: CONSTRAINT; Schema: tightbeam_sample; Owner: -
+-- Name: replica_addresses replica_addresses_pkey; Type: CONSTRAINT; Schema: tightbeam_sample; Owner: -
 --
 
-ALTER TABLE ONLY tightbeam_sample.mailboxes
-    ADD CONSTRAINT mailboxes_pkey PRIMARY KEY (id);
+ALTER TABLE ONLY tightbeam_sample.replica_addresses
+    ADD CONSTRAINT replica_addresses_pkey PRIMARY KEY (id);
 
 
 --

@@ -234,7 +234,7 @@ bool database_work(void) {
     return false;
 }
 
-/* No replica is told, as if that mail were lost. */
+/* No replica is told, as if that message were lost. */
 bool database_erase(void) {
     const log_t *drawn = &logs[sim_below(LOGS_MAX)];
     if (drawn->id == 0 || !sim_fault(30))

@@ -1,4 +1,4 @@
-/* A replica's departure: the first part of its drain, in which it refuses nothing.
+/* The first part of a replica's drain, in which it refuses nothing.
  *
  * The replica is unready, and serves as usual for grpc.drain_delay, so that the load balancer can
  * take it out. Then it stops listening, and tells its clients to go to another replica. It serves
@@ -11,5 +11,5 @@
 
 /* `ended` is called once, from the loop, with what is left of grpc.drain_timeout. If
  * `waits_for_balancer` is false, the delay is left out. */
-void tb_departure_begin(tb_engine_t *engine, tb_server_t *grpc, bool waits_for_balancer,
-                        void (*ended)(tb_ms_t left));
+void tb_replica_drain_begin(tb_engine_t *engine, tb_server_t *grpc, bool waits_for_balancer,
+                            void (*ended)(tb_ms_t left));

@@ -1,4 +1,4 @@
-#include "server/departure.h"
+#include "server/replica_drain.h"
 
 #include "grpc/connection.h"
 #include "grpc/inbox_service.h"
@@ -58,8 +58,8 @@ static void end_delay(void *unused) {
     move_clients(unused);
 }
 
-void tb_departure_begin(tb_engine_t *engine, tb_server_t *grpc, bool waits_for_balancer,
-                        void (*ended)(tb_ms_t left)) {
+void tb_replica_drain_begin(tb_engine_t *engine, tb_server_t *grpc, bool waits_for_balancer,
+                            void (*ended)(tb_ms_t left)) {
     const tb_ms_t delay = waits_for_balancer ? tb_conf_drain_delay(tb_engine_conf(engine)) : 0;
     tb_inbox_sharing_step_down(tb_engine_inbox_sharing(engine));
     state.engine = engine;

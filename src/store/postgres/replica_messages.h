@@ -1,0 +1,11 @@
+/* The log worker's part of the messages between replicas. store/replica_message_client.h says what
+ * it promises.
+ *
+ * A message is a row of the table `replica_messages` until its receiver has taken it, and NOTIFY
+ * wakes the receiver. A statement or a command that has no address sends one to all replicas, in
+ * its own transaction, with the SQL function send_to_all_replicas(topic text, json bytea). */
+#pragma once
+
+#include "store/postgres/worker.h"
+
+extern const tb_pg_part_t tb_pg_replica_messages_part;
