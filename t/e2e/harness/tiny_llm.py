@@ -31,13 +31,13 @@ def _is_healthy(address: str) -> bool:
 
 
 @contextlib.contextmanager
-def serving(context_tokens: int) -> Iterator[str]:
-    """Gives the address."""
+def serving(context_tokens: int, key: str = KEY) -> Iterator[str]:
+    """Gives the address. With an empty key, the server asks for none."""
     program = outside_tool("TB_TEST_TINY_LLM")
     env = os.environ | {"TINY_LLM_CTX": str(context_tokens)}
     with contextlib.closing(Sandbox()) as box:
         address = box.free_address()
-        with subprocess.Popen([program, "serve", address.split(":")[1], KEY], env=env) as server:
+        with subprocess.Popen([program, "serve", address.split(":")[1], key], env=env) as server:
             try:
                 becomes_true(lambda: server.poll() is not None or _is_healthy(address))
                 assert _is_healthy(address), f"{program} did not start"

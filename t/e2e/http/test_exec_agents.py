@@ -1,82 +1,25 @@
-"""Real agents behind tightbeam exec: each recipe of docs/agents.md, the README's first example, and
-agents whose own settings name another provider."""
+"""Real agents behind tightbeam exec: each recipe of docs/agents.md and docs/sdks.md, the README's
+first example, and agents whose own settings name another provider."""
 
 import json
-import os
-import platform
 import re
 import socket
-import subprocess
-from pathlib import Path
 
 import pytest
 
 from fakes.script import ToolCall
-from harness import BINARY, ROOT, config, isolation, markdown, outside_tool
+from harness import BINARY, ROOT, config, isolation, markdown
+from harness.agent_user import ANSWER, User
 from harness.checkout import Checkout
 from harness.exec_rig import write_script
-from harness.outside_agents import SECONDS
-from harness.process import environment, run
+from harness.process import run
 
 GUIDE = (ROOT / "docs/agents.md").read_text()
-RECIPES = dict(re.findall(r"^### (.*)\n((?:(?!##).*\n)*)", GUIDE, re.M))
+SDK_GUIDE = (ROOT / "docs/sdks.md").read_text()
+RECIPES = dict(re.findall(r"^### (.*)\n((?:(?!##).*\n)*)", GUIDE + SDK_GUIDE, re.M))
 QUICK = "Codex", "curl", "OpenAI's SDK for JavaScript"
-ANSWER = "Hello from the fake"
-
-# Where the script of TB_TEST_AGENTS installs the clients.
-CLIENTS = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "tightbeam-agents"
-MODULES = CLIENTS / "node_modules"
-ARCH = "arm64" if platform.machine() == "aarch64" else "x64"
 
 slow = pytest.mark.all_agents
-
-
-class User:
-    """Has a fake for each vendor, the clients in PATH, and a home of their own."""
-
-    def __init__(self, sandbox, directory):
-        self.dir, self.home, self.bin = directory, sandbox.dir / "home", sandbox.dir / "bin"
-        self.home.mkdir()
-        (directory / "node_modules").symlink_to(MODULES)
-        self.fakes = {name: sandbox.provider(name) for name in ("anthropic", "openai", "gemini")}
-        for fake in self.fakes.values():
-            fake.strict = False  # The agents' default models are newer than its rules.
-            fake.improvise = lambda request: [ANSWER]
-        # Their install scripts, which would link the first two into .bin, have not run.
-        path = [
-            self.bin, MODULES / f"@anthropic-ai/claude-code-linux-{ARCH}",
-            MODULES / f"opencode-linux-{ARCH}/bin", MODULES / ".bin", CLIENTS / "node/bin",
-            os.environ["PATH"],
-        ]
-        self.env = {
-            "PATH": ":".join(map(str, path)), "HOME": str(self.home), "LANG": "C.UTF-8",
-            "npm_config_offline": "true", "OPENCODE_DISABLE_MODELS_FETCH": "1",
-            "METADATA_SERVER_DETECTION": "none", "AWS_EC2_METADATA_DISABLED": "true",
-        }
-
-    def run(self, script, directory=None):
-        done = subprocess.run(
-            ["timeout", str(SECONDS), "sh", "-ec", script], cwd=directory or self.dir,
-            env=environment(self.env), stdin=subprocess.DEVNULL, capture_output=True,
-            encoding="utf-8",
-        )
-        assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
-        assert ANSWER in done.stdout
-        return done
-
-    def follow(self, recipe):
-        for language, name in ("js", "hello.mjs"), ("python", "hello.py"):
-            for program in markdown.blocks(recipe, language):
-                (self.dir / name).write_text(program)
-        if (self.dir / "hello.py").exists():
-            write_script(self.bin / "python3", f'exec {outside_tool("TB_TEST_PYTHON_SDKS")} "$@"')
-        [command] = markdown.blocks(recipe, "sh")
-        self.run(command)
-
-    def write(self, name, text):
-        path = self.home / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(text)
 
 
 @pytest.fixture
@@ -131,14 +74,24 @@ def test_a_client_trusts_a_private_certificate(sandbox, user, service, authority
     assert ANSWER in record(service.dir / "log")
 
 
-def test_the_readmes_first_example_works(sandbox, user):
+@pytest.mark.parametrize("page", ["README.md", pytest.param("docs/agents.md", marks=slow)])
+def test_the_first_example_works(sandbox, user, page):
     checkout, fake = Checkout(sandbox.dir), user.fakes["anthropic"]
     user.env |= checkout.env | {"ANTHROPIC_BASE_URL": fake.base_url}
-    [script] = markdown.blocks((ROOT / "README.md").read_text(), "bash")
-    script = script.replace("sk-ant-...", fake.api_key).replace("claude ", "claude -p Hi ")
+    [script] = markdown.blocks((ROOT / page).read_text(), "bash")
+    script = script.replace("sk-ant-...", fake.api_key).replace("claude  ", "claude -p Hi ")
     done = user.run(script, checkout.root)
     assert re.search(r"used [1-9]\d* turn.*\n.*the record is ", done.stderr)
     assert ANSWER in record(checkout.local / "log")
+
+
+@slow
+def test_the_guides_isolated_command_works(user, service):
+    isolation.require_bubblewrap()
+    (user.dir / "node_modules").unlink()
+    [command] = [line for line in markdown.commands(GUIDE) if "--isolate" in line]
+    user.run(command)
+    assert ANSWER in record(service.dir / "log")
 
 
 def own_settings(elsewhere):

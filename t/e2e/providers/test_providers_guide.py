@@ -14,7 +14,7 @@ from harness.contract import tool
 from harness.process import environment
 
 GUIDE = (ROOT / "docs/providers.md").read_text()
-*HOSTED, LOCAL, HEADERS = markdown.blocks(GUIDE, "sh")
+*HOSTED, HEADERS = markdown.blocks(GUIDE, "sh")
 ENDING_MODELS = re.compile(r"gpt-(?:3|4\.1|4o)|claude-(?:3|\w+-4-2025)|gemini-[12]")
 VENDORS = {"anthropic": "api.anthropic.com", "openai": "api.openai.com",
            "gemini": "generativelanguage.googleapis.com"}
@@ -43,15 +43,6 @@ def test_a_recipe_gives_a_model_that_takes_tools(sandbox, cloud_authority, recip
     assert api.start().controller.agent().ask("hello", tools=[tool()]) == "OK"
     assert api.provider.last.max_tokens == 32000
     assert api.provider.last.headers["anthropic-workspace-id"] == "wrkspc_01AbCdEf"
-
-
-def test_the_local_server_gets_no_key(sandbox):
-    server = sandbox.provider("ollama")
-    server.is_open = True
-    controller = sandbox.controller(server)
-    follow(LOCAL.replace("http://127.0.0.1:11434", server.origin), controller, server)
-    assert controller.start().agent().ask("hello") == "OK"
-    assert server.last.model == "qwen3:8b" and "authorization" not in server.last.headers
 
 
 def test_the_fallback_answers(sandbox, controller, provider):
