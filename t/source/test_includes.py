@@ -1,4 +1,4 @@
-"""The includes of src/ point only where the table "Source" of docs/architecture.md lets them."""
+"""The includes of src/ point only where the table "Source" of CONTRIBUTING.md lets them."""
 
 import re
 from graphlib import TopologicalSorter
@@ -10,7 +10,7 @@ SOURCE = ROOT / "src"
 
 def read_table():
     """Each directory's row: the directories and single headers that it names."""
-    text = (ROOT / "docs/architecture.md").read_text()
+    text = (ROOT / "CONTRIBUTING.md").read_text()
     rows = re.findall(r"^\| `src/(\w+)` \|.*\|(.*)\|$", text, re.MULTILINE)
     return {directory: set(re.findall(r"`(.+?)`", named)) for directory, named in rows}
 
