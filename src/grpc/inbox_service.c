@@ -156,8 +156,11 @@ static const char *pause_of(const call_t *call) {
 void tb_inbox_service_end_paused(void) {
     TB_LIST_EACH (link, &subscriptions) {
         call_t *call = TB_OWNER(link, call_t, link);
-        if (pause_of(call))
-            refuse(call, TB_STATUS_PAUSED, pause_of(call));
+        if (!pause_of(call))
+            continue;
+        /* The replica that runs the inbox may not know of the pause yet. */
+        tb_inbox_proxy_note_clean_stop(tb_engine_inbox_proxy(call->engine), &call->subscription);
+        refuse(call, TB_STATUS_PAUSED, pause_of(call));
     }
 }
 
