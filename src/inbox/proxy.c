@@ -110,6 +110,7 @@ static void follow(tb_inbox_proxy_t *proxy, tb_replica_address_t leader, const t
     if (tb_json_get_count(json, "term") < proxy->term || tb_str_is(epoch, proxy->epoch.hex))
         return;
     proxy->leader = leader;
+    proxy->has_leader = true;
     proxy->term = tb_json_get_count(json, "term");
     tb_str_copy(proxy->epoch.hex, sizeof proxy->epoch.hex, epoch);
     send_follow(proxy);
@@ -119,7 +120,19 @@ static void follow(tb_inbox_proxy_t *proxy, tb_replica_address_t leader, const t
         send_request(proxy, REQUEST_OF(link));
 }
 
+static void note_leader_lost(tb_inbox_proxy_t *proxy) {
+    if (proxy->has_leader)
+        proxy->leader_lost_at = tb_host_now(proxy->deps.host);
+    proxy->has_leader = false;
+}
+
+void tb_inbox_proxy_address_gone(tb_inbox_proxy_t *proxy, tb_replica_address_t other) {
+    if (other == proxy->leader)
+        note_leader_lost(proxy);
+}
+
 void tb_inbox_proxy_address_changed(tb_inbox_proxy_t *proxy) {
+    note_leader_lost(proxy);
     proxy->leader = TB_NO_REPLICA;
     proxy->epoch = (tb_id_t){0};
     proxy->term = 0;
@@ -141,6 +154,8 @@ void tb_inbox_proxy_receive(tb_inbox_proxy_t *proxy, tb_replica_address_t from,
     }
     if (from != proxy->leader || !tb_str_is(tb_json_get_string(json, "epoch"), proxy->epoch.hex))
         return;
+    if (tb_replica_message_is(json, "held"))
+        note_leader_lost(proxy);
     tb_proxy_subscriptions_receive(proxy, json);
     tb_proxy_turns_receive(proxy, json);
     TB_LIST_EACH (link, &proxy->requests)

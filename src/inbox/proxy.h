@@ -75,6 +75,7 @@ tb_inbox_proxy_t *tb_inbox_proxy_new(const tb_inbox_proxy_deps_t *deps);
 void tb_inbox_proxy_free(tb_inbox_proxy_t *proxy);
 void tb_inbox_proxy_tick(tb_inbox_proxy_t *proxy);
 void tb_inbox_proxy_address_changed(tb_inbox_proxy_t *proxy);
+void tb_inbox_proxy_address_gone(tb_inbox_proxy_t *proxy, tb_replica_address_t other);
 void tb_inbox_proxy_receive(tb_inbox_proxy_t *proxy, tb_replica_address_t from,
                             const tb_json_t *json);
 void tb_inbox_proxy_decline_to_lead(tb_inbox_proxy_t *proxy);

@@ -12,6 +12,8 @@ struct tb_inbox_proxy {
     tb_replica_address_t leader; /* TB_NO_REPLICA if none is known. */
     tb_id_t epoch;
     uint64_t term;
+    bool has_leader; /* False once `leader` has handed over, or has gone. */
+    tb_ms_t leader_lost_at;
     bool declines_to_lead;
     uint64_t last_number;
     tb_list_t subscriptions, turns, requests;

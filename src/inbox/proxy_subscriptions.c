@@ -56,8 +56,11 @@ void tb_inbox_proxy_note_clean_stop(tb_inbox_proxy_t *proxy, tb_subscription_t *
 
 bool tb_inbox_proxy_waits_for(const tb_inbox_proxy_t *proxy,
                               const tb_subscription_t *subscription) {
-    return proxy->deps.transport ? subscription->holds_messages
-                                 : tb_inbox_waits_for(proxy->deps.inbox, &subscription->subscriber);
+    if (!proxy->deps.transport)
+        return tb_inbox_waits_for(proxy->deps.inbox, &subscription->subscriber);
+    /* Only a leader can end a task, so without one the wait would never end. */
+    return subscription->holds_messages &&
+           (proxy->has_leader || tb_proxy_may_wait(proxy, proxy->leader_lost_at));
 }
 
 void tb_inbox_proxy_stop_deliveries(tb_inbox_proxy_t *proxy) {

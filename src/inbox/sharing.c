@@ -40,6 +40,11 @@ void tb_inbox_sharing_set_address(tb_inbox_sharing_t *sharing, tb_replica_addres
     tb_leader_review(sharing->leader);
 }
 
+void tb_inbox_sharing_address_gone(tb_inbox_sharing_t *sharing, tb_replica_address_t other) {
+    tb_leader_address_gone(sharing->leader, other);
+    tb_inbox_proxy_address_gone(sharing->proxy, other);
+}
+
 void tb_inbox_sharing_before_delivery(tb_inbox_sharing_t *sharing) {
     if (!sharing->leader)
         return;

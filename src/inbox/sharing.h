@@ -30,5 +30,6 @@ void tb_inbox_sharing_step_down(tb_inbox_sharing_t *sharing);
 /* ---- What store/replica_message_client.h tells ---- */
 
 void tb_inbox_sharing_set_address(tb_inbox_sharing_t *sharing, tb_replica_address_t own);
+void tb_inbox_sharing_address_gone(tb_inbox_sharing_t *sharing, tb_replica_address_t other);
 void tb_inbox_sharing_receive(tb_inbox_sharing_t *sharing, tb_replica_address_t from,
                               tb_str_t json);

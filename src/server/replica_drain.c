@@ -24,7 +24,6 @@ static bool has_work(void) {
     tb_inbox_proxy_t *proxy = tb_engine_inbox_proxy(state.engine);
     tb_inbox_proxy_stop_deliveries(proxy);
     const bool grpc_may_call = tb_connections_move_agents();
-    tb_inbox_proxy_stop_deliveries(tb_engine_inbox_proxy(state.engine));
     const bool has_subscribers = tb_inbox_service_move_subscribers();
     const size_t http_connections =
         tb_clock_now() < state.idle_deadline ? tb_http_conns_in_use() : tb_http_conns_busy();
@@ -51,7 +50,6 @@ static void end_delay(void *unused) {
     /* A Job's pod may have to call this port, and the Service no longer leads agents to it. */
     if (conf->launcher != TB_LAUNCHER_KUBERNETES)
         tb_server_stop_accepting(state.grpc);
-    tb_inbox_sharing_step_down(tb_engine_inbox_sharing(state.engine));
     tb_log(TB_INFO, "moving the clients to other replicas");
     tb_timer_free(state.timer);
     state.timer = tb_timer_new(move_clients, NULL);

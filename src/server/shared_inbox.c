@@ -22,7 +22,7 @@ static void on_closed(void) {
 }
 
 static void on_gone(tb_replica_address_t other) {
-    tb_leader_address_gone(sharing->leader, other);
+    tb_inbox_sharing_address_gone(sharing, other);
 }
 
 static void on_lease(int64_t term, tb_ms_t until) {

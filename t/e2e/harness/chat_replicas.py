@@ -1,11 +1,12 @@
 """Replicas that share one Slack channel. The first of them runs it."""
 
 import secrets
-from typing import Any, Iterator, Optional
+from typing import Any, Optional
 
 from fakes.provider import FakeProvider
 from fakes.slack import FakeSlack
 
+from . import config
 from .channels import inbox, wait_settled
 from .contract import pb
 from .controller import Controller
@@ -20,13 +21,13 @@ STOPS_LEADING = "info server: this replica no longer runs the channels and the i
 class ChatReplicas:
     def __init__(
         self, sandbox: Sandbox, provider: FakeProvider, count: int = 2,
-        to_be_stopped: Optional[int] = None,
+        to_be_stopped: Optional[int] = None, changes: Optional[config.Settings] = None,
     ) -> None:
         """The session of the replica with that index ends soon after it is stopped."""
         self.slack = sandbox.platform(FakeSlack())
         self.chat = self.slack.dm()
         self.database = sandbox.database()
-        self.all = [sandbox.chat_controller(self.slack, provider) for _ in range(count)]
+        self.all = [sandbox.chat_controller(self.slack, provider, changes) for _ in range(count)]
         for each in self.all:
             each.use_database(self.database)
         if to_be_stopped is not None:
@@ -61,7 +62,7 @@ class Subscription:
     def __init__(self, replica: Controller, **fields: Any) -> None:
         agent, self.id = replica.agent(), secrets.token_hex(4)
         fields = {"conversations": True, "cancels": True, "subscription_id": self.id} | fields
-        self.call: Iterator[Any] = agent.method("Subscribe")(
+        self.call: Any = agent.method("Subscribe")(
             pb.SubscribeRequest(**fields), timeout=agent.deadline)
 
     def next(self) -> Any:
