@@ -1,6 +1,6 @@
 # Opens the history that is left in the claim tightbeam-history after a move to a database, so that
-# `tightbeam export` can read it; see "From files to a database" in docs/kubernetes.md. The pod has
-# no model, and listens only on its own loopback address.
+# `tightbeam export` can read it; see "From files to a database" in docs/kubernetes-operations.md.
+# The pod has no model, and listens only on its own loopback address.
 apiVersion: v1
 kind: ConfigMap
 metadata:

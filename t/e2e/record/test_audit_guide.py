@@ -9,6 +9,7 @@ import tarfile
 from fakes import DEADLINE
 from fakes.script import Thinking, ToolCall, Usage
 from harness import BINARY, ROOT, markdown
+from harness.checkout import Checkout
 from harness.clients import ClientsRig
 from harness.process import environment
 from harness.spending import PRICED
@@ -65,3 +66,20 @@ def test_the_guide_can_be_followed(sandbox):
     assert request["messages"][-1]["content"][0]["content"] == NOTES
     with tarfile.open(directory / "nightly.tar") as archive:
         assert any(name.endswith("/nightly.ndjson") for name in archive.getnames())
+
+
+def test_the_history_of_auto_run_can_be_searched(sandbox):
+    checkout = Checkout(sandbox.dir)
+
+    def run(*command):
+        return subprocess.run(
+            command, cwd=checkout.root, env=environment(checkout.env), check=True,
+            timeout=3 * DEADLINE, stdin=subprocess.DEVNULL, capture_output=True, encoding="utf-8",
+        ).stdout
+
+    run("./auto/run", "Delete the reports")
+    (setting,) = markdown.blocks(GUIDE, "conf")
+    (checkout.root / "tightbeam.conf").write_text(setting)
+    assert "Delete the reports" in run(BINARY, "search", "-c", "tightbeam.conf", "reports")
+    assert ": ok;" in run(
+        BINARY, "verify", "-c", "tightbeam.conf", "--key", "local/signing-key.pub.pem")
