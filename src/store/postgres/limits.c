@@ -276,9 +276,11 @@ static void on_places(void *unused, const tb_ipc_msg_t *msg) {
 /* ---- Life ---- */
 
 static void tidy(void) {
-    static const tb_pg_statement_t statement = {.sql = "SELECT tidy_limits($1)"};
+    static const tb_pg_statement_t statement = {.sql = "SELECT tidy_limits($1, $2, $3)"};
     tb_pg_params_t params = {0};
     tb_pg_add_int(&params, TB_MODEL_DAYS);
+    tb_pg_add_int(&params, TB_SPENDING_SUMS_MAX);
+    tb_pg_add_int(&params, TB_BUDGET_DAYS);
     tb_err_t err;
     state.next_tidy = tb_clock_now() + TIDY_INTERVAL;
     if (!tb_pg_do(tb_pg_session(), &statement, &params, &err) &&

@@ -63,8 +63,36 @@ BEGIN
     UPDATE writers SET seen_ms = now_ms() WHERE id = (batch->'writer')::bigint;
 END $$;
 
+-- As tb_spending_table_merge_old_days (store/spending_table.h). Writer 0 must be locked.
+CREATE FUNCTION merge_old_days(most_sums bigint, budget_days bigint)
+RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    last_day bigint;
+    merged record;
+BEGIN
+    SELECT max(day) INTO last_day
+    FROM (SELECT day, rank() OVER latest_first AS days, sum(count(*)) OVER latest_first AS sums
+          FROM spending WHERE writer = 0 GROUP BY day
+          WINDOW latest_first AS (ORDER BY day DESC)) AS kept
+    WHERE days > budget_days AND sums > most_sums;
+    FOR merged IN
+        WITH old AS (DELETE FROM spending WHERE writer = 0 AND day BETWEEN 1 AND last_day
+                     RETURNING *)
+        SELECT client, 0 AS day, model, origin, sum(attempts) AS attempts,
+            sum(unpriced_attempts) AS unpriced_attempts, sum(input_tokens) AS input_tokens,
+            sum(output_tokens) AS output_tokens, sum(cached_input_tokens) AS cached_input_tokens,
+            sum(cache_write_input_tokens) AS cache_write_input_tokens,
+            sum(estimated_tokens) AS estimated_tokens, sum(cost_nano_usd) AS cost_nano_usd,
+            sum(estimated_nano_usd) AS estimated_nano_usd
+        FROM old GROUP BY client, model, origin
+    LOOP
+        PERFORM add_spending(0, 0, to_jsonb(merged));
+    END LOOP;
+END $$;
+
 -- Keeps the tables small, and changes no total. It skips any row that is in use.
-CREATE FUNCTION tidy_limits(most_model_days bigint) RETURNS void LANGUAGE plpgsql AS $$
+CREATE FUNCTION tidy_limits(most_model_days bigint, most_sums bigint, budget_days bigint)
+RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
     now CONSTANT bigint := now_ms();
     gone bigint[];
@@ -90,6 +118,7 @@ BEGIN
     LOOP
         PERFORM add_spending(0, moved.changed_ms, to_jsonb(moved));
     END LOOP;
+    PERFORM merge_old_days(most_sums, budget_days);
     DELETE FROM model_tokens WHERE ctid = ANY (ARRAY(SELECT ctid FROM model_tokens
         WHERE (model, day) NOT IN (SELECT model, day FROM model_totals(0, most_model_days))
         FOR UPDATE SKIP LOCKED));
