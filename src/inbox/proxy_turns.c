@@ -2,6 +2,7 @@
 #include "history/chat.h"
 #include "inbox/proxy_state.h"
 #include "inbox/turn_report.h"
+#include "turn/erasing.h"
 
 #include <stdlib.h>
 
@@ -265,6 +266,12 @@ static void on_accepted(tb_proxied_turn_t *turn, const tb_json_t *json) {
     run(turn, tb_json_get_string(json, "model"));
 }
 
+static tb_turn_error_t error_of_cancelled(const tb_proxied_turn_t *turn) {
+    if (tb_turns_are_erasing(turn->proxy->deps.turns, turn->conversation))
+        return tb_erased_error();
+    return tb_own_error(TB_CANCELLED_CODE, TB_ERROR_OTHER, TB_CANCELLED_TEXT);
+}
+
 static void receive(tb_proxied_turn_t *turn, const tb_json_t *json) {
     const bool cancels = tb_replica_message_is(json, "cancel_turn");
     if (tb_replica_message_is(json, "accept_turn")) {
@@ -275,9 +282,7 @@ static void receive(tb_proxied_turn_t *turn, const tb_json_t *json) {
         tb_turn_cancel(turn->inner.turn);
     } else if (cancels && turn->state == REPORTING) {
         /* The agent must not act on the answer of a task that is cancelled. */
-        turn->last =
-            (tb_event_t){TB_EVENT_ERROR, .error = tb_own_error(TB_CANCELLED_CODE, TB_ERROR_OTHER,
-                                                               TB_CANCELLED_TEXT)};
+        turn->last = (tb_event_t){TB_EVENT_ERROR, .error = error_of_cancelled(turn)};
     } else if (tb_replica_message_is(json, "done") && turn->state == REPORTING) {
         set_state(turn, OVER);
         tell_agent(turn);

@@ -5,7 +5,9 @@ import signal
 
 from fakes.script import ToolCall
 from harness.archives import import_into, pack
-from harness.contract import result, tool
+from harness.channels import inbox
+from harness.chat_replicas import ChatReplicas
+from harness.contract import result, text_of, tool
 from harness.erasure import (
     ANSWER, OTHERS, SECRET, assert_verifies, erase, files_with, write_old_log,
 )
@@ -28,6 +30,30 @@ def test_work_at_any_replica_stops_and_the_name_is_free(sandbox, provider):
     first.agent().ask("Again")
     assert provider.last.dialogue == [("user", "Again")]
     assert_verifies(first)
+
+
+def test_a_chat_is_erased_where_neither_its_inbox_nor_its_task_runs(sandbox, provider):
+    rig = ChatReplicas(sandbox, provider, 3)
+    serving, erasing = rig.others
+    subscription = rig.subscribe(serving)
+    rig.write(SECRET + " one")
+    task = subscription.next_task()
+    reply = provider.hold(ANSWER)
+    running = serving.agent().start(SECRET + " one", **task)
+    assert running.next_delta() == ANSWER
+    rig.write(SECRET + " two")
+    erase(erasing, task["conversation"])
+    assert running.error().code == 410
+    reply.wait_hang_up()
+    assert not inbox(rig.leader, "message") and files_with(erasing, SECRET, ANSWER) == set()
+    assert rig.posts(2) == ["This conversation was erased, and your message with it."] * 2
+
+    rig.write("Again")
+    message = next(each for each in subscription.call if not each.cancel)
+    assert text_of(message) == "Again"
+    serving.agent().ask("Again", conversation=message.conversation, reply_to=message.id)
+    assert rig.posts(3)[-1] == "OK" and provider.last.dialogue == [("user", "Again")]
+    assert_verifies(erasing)
 
 
 def test_a_frozen_replica_does_not_bring_it_back(sandbox, provider):
