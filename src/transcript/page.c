@@ -164,9 +164,9 @@ static bool add_line(tb_outline_t *outline, size_t line, tb_buf_t *out, tb_err_t
     const tb_record_t *record = tb_outline_read(outline, line, err);
     tb_buf_t text = {0};
     const tb_outline_line_t *place = &outline->lines[line];
-    const bool ok =
-        record && (!is_sent_by_agent(record) ||
-                   tb_log_view_read(outline->view, place->offset, place->len, &text, err));
+    const bool ok = record && (!record->relayed || tb_fail(err, "the log has lost the request")) &&
+                    (!is_sent_by_agent(record) ||
+                     tb_log_view_read(outline->view, place->offset, place->len, &text, err));
     if (ok && text.len > 0)
         tb_json_add_raw(out, NULL, tb_str_trim(tb_str_skip_bom(tb_buf_str(&text))));
     tb_buf_free(&text);

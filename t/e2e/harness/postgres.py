@@ -230,7 +230,7 @@ class Database:
         return "".join(line for line in lines if not line.startswith(unknown))
 
     def restore(self, dump: str) -> None:
-        self.query(f"DROP SCHEMA {self.schema}")
+        self.query(f"DROP SCHEMA {self.schema} CASCADE")
         self._run_client("psql", "--no-psqlrc", "--set=ON_ERROR_STOP=1",
                          stdin=dump.replace(_DUMPED_SCHEMA, self.schema))
 

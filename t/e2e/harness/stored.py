@@ -1,6 +1,7 @@
 """A history's logs and checkpoints as someone who tampers with them sees them, in either store."""
 
 import re
+import shutil
 from pathlib import Path
 from typing import Union
 
@@ -67,6 +68,26 @@ class Stored:
 
     def log(self, name: str) -> Part:
         return Rows(self.database, name) if self.database else History(self.dir, name).path
+
+    def log_args(self, name: str) -> list[Union[str, Path]]:
+        """They name one log for `repair` or `logs`."""
+        if self.database:
+            return [*self.verify_args, "--conversation", name]
+        return [History(self.dir, name).path]
+
+    def back_up(self, path: Path) -> None:
+        """With the store's own tools, which know nothing of checkpoints."""
+        if self.database:
+            path.write_text(self.database.dump())
+        else:
+            shutil.copytree(self.dir, path)
+
+    def restore(self, path: Path) -> None:
+        if self.database:
+            self.database.restore(path.read_text())
+        else:
+            shutil.rmtree(self.dir)
+            shutil.copytree(path, self.dir)
 
     @property
     def checkpoints(self) -> Part:

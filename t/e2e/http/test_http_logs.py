@@ -1,15 +1,16 @@
 """What `logs`, `logs --request`, `verify` and `repair` make of a log of relayed turns."""
 
 import json
-import shutil
 
 import pytest
 
 from fakes.script import Thinking, ToolCall
 from harness import ROOT
+from harness.archives import install_history
 from harness.history import History
 from harness.http_api import HttpApi, every_protocol, protocols, whole_and_streamed
 from harness.process import run
+from harness.stored import Stored
 from harness.waiting import becomes_true
 
 SAMPLE = ROOT / "t/samples/v2"
@@ -232,35 +233,37 @@ def test_a_request_that_cannot_be_printed_says_why(options, log, status, cause):
     assert cause in done.stderr
 
 
-@pytest.mark.files_only
 def test_a_repaired_log_names_what_it_lost_and_takes_new_requests(api):
     history = ["A", *say(api, "A").messages, "Lost"]
     history += [*say(api, *history, reply=["Other."]).messages, "C"]
     say(api, *history)
     api.controller.quit()
-    path = api.history("c").path
-    path.write_bytes(path.read_bytes().replace(b"Lost", b"Lxst"))
-    assert run("verify", path).returncode == 1
-    assert "1 of 6 lines set aside" in run("repair", path).stdout
+    stored = Stored(api.controller)
+    log, named = stored.log("c"), stored.log_args("c")
+    log.write_bytes(log.read_bytes().replace(b"Lost", b"Lxst"))
+    assert run("verify", *stored.verify_args).returncode == 1
+    assert "1 of 6 lines set aside" in run("repair", *named).stdout
 
-    assert "has lost the request of turn 2" in run("logs", "--request", "2", path).stderr
-    third = run("logs", "--request", "3", path)
+    for args in named, ["-c", api.controller.config_path, "--conversation", "c"]:
+        second = run("logs", "--request", "2", *args)
+        assert (second.returncode, second.stdout) == (1, "")
+        assert "has lost the request" in second.stderr and "turn 2" in second.stderr
+    third = run("logs", "--request", "3", *named)
     assert (third.returncode, third.stdout) == (1, "")
-    assert "has lost piece 4 (messages[1]), piece 5 (messages[2]);" in third.stderr
+    assert "has lost piece 4 (messages[1]), piece 5 (messages[2])" in third.stderr
     assert "the log has lost 2 of the 5 items" in entries(api, 3)[0]
 
     again = api.start().post(api.protocol.request(*history), conversation="c")
     assert again.turn == 4 and api.logged_request("c", 4) == json.loads(again.sent)
-    assert run("logs", "--request", "3", path).stderr == third.stderr
+    assert run("logs", "--request", "3", *named).stderr == third.stderr
     assert ": ok; " in api.verify("c")
 
 
 @every_protocol
-@pytest.mark.files_only
 def test_the_sample_of_format_2_is_read_and_continued(sandbox, protocol):
     """t/samples/record_relayed.py made it."""
     api = HttpApi(sandbox, protocol)
-    shutil.copytree(SAMPLE / "history", api.controller.dir / "log", dirs_exist_ok=True)
+    install_history(api.controller, SAMPLE / "history")
     name = protocol.name
     *logged, following = json.loads((SAMPLE / f"{name}.json").read_text())
     assert [api.logged_request(name, turn + 1) for turn in range(len(logged))] == logged

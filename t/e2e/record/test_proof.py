@@ -185,11 +185,10 @@ def test_a_torn_checkpoint_is_no_alarm(signing, top, keys, tail):
     assert check(top, "--key", keys[1])[0] == set()
 
 
-@pytest.mark.files_only
 def test_a_kept_checkpoint_shows_what_the_keys_holder_rolled_back(signing, top, keys, tmp_path):
     signing.start().agent().ask("one")
     signing.quit()
-    shutil.copytree(top.dir, tmp_path / "earlier")
+    top.back_up(tmp_path / "earlier")
     signing.start().agent().ask("two")
     kept = tmp_path / "kept"
     kept.write_text(signing.command("checkpoint").stdout)
@@ -197,8 +196,7 @@ def test_a_kept_checkpoint_shows_what_the_keys_holder_rolled_back(signing, top, 
     assert findings("--checkpoint", kept, "-c", signing.config_path)[0] == set()
     signing.quit()
 
-    shutil.rmtree(top.dir)
-    shutil.copytree(tmp_path / "earlier", top.dir)
+    top.restore(tmp_path / "earlier")
     assert check(top, "--key", keys[1])[0] == set()
     assert check(top, "--checkpoint", kept)[0] == {"rolled_back"}
     for _ in range(2):
@@ -281,23 +279,23 @@ def test_a_reset_lets_turns_go_on_but_hides_nothing(signing, top, keys, harm):
     assert "had lost lines" in signing.command("reset").stdout
     assert agent.ask("two")
     assert check(top, "--key", keys[1])[0] == {"lost"}
-    named = ["-c", signing.config_path, "--conversation", "default"]
-    assert run("repair", *(named if signing.database else [top.log("default")])).returncode == 0
+    assert run("repair", *top.log_args("default")).returncode == 0
     problems, notes = check(top, "--key", keys[1])
     assert not problems and "repaired" in notes
 
 
-@pytest.mark.files_only
 def test_a_repair_of_a_stopped_history_is_signed_or_not_made(signing, top, keys):
     signing.start().agent().ask("swordfish")
     signing.quit()
     path = top.log("default")
     path.write_bytes(edited := path.read_bytes().replace(b"swordfish", b"XXX", 1))
     away = keys[0].rename(keys[0].with_suffix(".away"))
-    assert "could not be recorded" in run("repair", path).stderr
+    refused = run("repair", *top.log_args("default"))
+    assert refused.returncode == 1 and str(keys[0]) in refused.stderr
+    assert signing.database or "could not be recorded" in refused.stderr
     assert path.read_bytes() == edited
     away.rename(keys[0])
-    assert run("repair", path).returncode == 0
+    assert run("repair", *top.log_args("default")).returncode == 0
     problems, notes = check(top, "--key", keys[1])
     assert not problems and "repaired" in notes
     assert signing.start().agent().ask("two")

@@ -88,6 +88,20 @@ def test_odd_bytes_come_back_and_the_logs_go_on(sandbox, provider):
     assert len(ends[0]) == 2 and ends[0] == ends[1]
 
 
+def test_an_import_goes_where_the_configuration_says_and_not_where_the_instance_writes(sandbox):
+    (replica,) = sandbox.replicas(1)
+    replica.start().configure({"history.postgres_file": None})
+    archive = pack(("conversations/c.ndjson", RELEASED))
+    assert import_into(replica, archive)["imported"] == 1
+    assert (replica.dir / "log/conversations/c.ndjson").read_bytes() == RELEASED
+
+    # If the files are in use, the command asks the instance, and this one has no files.
+    replica.configure({"history.dir": str(in_files(sandbox).start().dir / "log")})
+    refused = try_import(replica, archive)
+    assert refused.status == 1 and "keeps its history in PostgreSQL" in refused.errors
+    assert replica.histories() == {} and replica.agent().ask("Hi") == "Hi"
+
+
 def test_spending_that_comes_home_counts_once(sandbox, provider):
     home, (there,) = in_files(sandbox, provider), sandbox.replicas(1, provider)
     home.start().agent().ask("Hi")
