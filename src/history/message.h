@@ -102,6 +102,7 @@ typedef struct {
     bool is_unbilled; /* From a Job: the provider was not reached, or turned the request down. */
     bool has_waited;  /* The turn began after the wait that the error before it asked for. */
     tb_cutbacks_t remedy; /* From a Job: what the error's wording calls for, among TB_REMEDIES. */
+    bool is_database_outage; /* See tb_database_error. It is not stored in the log. */
     /* Only in an event for an agent. */
     bool is_worth_retrying; /* A retry can succeed, as it is sent plainer or smaller. */
     tb_str_t notice;        /* What the request left out, or the history has lost. See notice.h. */
@@ -124,8 +125,16 @@ static inline tb_turn_error_t tb_own_error(int32_t code, tb_error_kind_t kind,
     return (tb_turn_error_t){code, kind, TB_FROM_TIGHTBEAM, .message = tb_str(message)};
 }
 
+/* A log failure that passes by itself, so that agents retry. The turn's messages must be stored. */
+static inline tb_turn_error_t tb_database_error(const char *message) {
+    tb_turn_error_t error = tb_own_error(503, TB_ERROR_OTHER, message);
+    error.is_database_outage = true;
+    return error;
+}
+
 static inline bool tb_turn_error_is_log_failure(const tb_turn_error_t *error) {
-    return error->origin == TB_FROM_TIGHTBEAM && error->code == TB_LOG_FAILURE_CODE;
+    return error->origin == TB_FROM_TIGHTBEAM &&
+           (error->code == TB_LOG_FAILURE_CODE || error->is_database_outage);
 }
 
 /* The engine will send a retry in another form, so the same messages may now be answered. */

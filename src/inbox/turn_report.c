@@ -8,6 +8,7 @@ static void put_error(tb_buf_t *out, const tb_turn_error_t *error) {
         tb_json_add_uint(out, "retry_after_ms", error->retry_after_ms);
         tb_json_add_string(out, "message", error->message);
         tb_json_add_flag(out, "worth_retrying", error->is_worth_retrying);
+        tb_json_add_flag(out, "database_outage", error->is_database_outage);
     }
 }
 
@@ -48,6 +49,7 @@ static tb_turn_error_t get_error(const tb_json_t *json) {
                              .origin = tb_error_origin_parse(tb_json_get_string(json, "origin")),
                              .retry_after_ms = (uint32_t)tb_json_get_count(json, "retry_after_ms"),
                              .message = tb_json_get_string(json, "message"),
+                             .is_database_outage = tb_json_get_bool(json, "database_outage"),
                              .is_worth_retrying = tb_json_get_bool(json, "worth_retrying")};
 }
 

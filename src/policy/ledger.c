@@ -289,6 +289,9 @@ uint32_t tb_reservation_token_limit(const tb_reservation_t *reservation) {
 }
 
 tb_turn_error_t tb_reservation_error(const tb_reservation_t *reservation) {
+    if (reservation->code == TB_LOG_FAILURE_CODE &&
+        tb_conf_has_database(tb_host_conf(reservation->ledger->host)))
+        return tb_database_error(reservation->refusal.cause.text);
     tb_turn_error_t error =
         tb_own_error(reservation->code, TB_ERROR_OTHER, reservation->refusal.cause.text);
     error.retry_after_ms = (uint32_t)reservation->refusal.retry_after;

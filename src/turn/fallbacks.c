@@ -25,7 +25,7 @@ typedef struct {
 static bool is_outage(const tb_turn_error_t *error) {
     if (error->origin == TB_FROM_TIGHTBEAM)
         return error->code >= 500 && error->code != TB_UNSUPPORTED_CODE &&
-               error->code != TB_LOG_FAILURE_CODE;
+               !tb_turn_error_is_log_failure(error);
     return error->code == 408 || error->code == 429 || error->code >= 500;
 }
 

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 
 /* How long an append waits for a database that is away. The first is sent again only to learn
- * whether it was stored. A later one has an answer that is paid for. */
+ * whether it was stored. A later one may have an answer that is paid for. */
 #define OPENING_PATIENCE (2 * TB_SECOND)
 #define ANSWER_PATIENCE (60 * TB_SECOND)
 
@@ -302,12 +302,9 @@ static void refuse_other_api(tb_turn_t *turn) {
 }
 
 /* Ends a turn that has begun, when its log cannot take what is left of it. */
-static void give_up(tb_turn_t *turn, const char *cause, const char *advice) {
+static void end_unlogged(tb_turn_t *turn, tb_turn_error_t error) {
     tb_dispatcher_t *dispatcher = turn->turns->deps.dispatcher;
-    tb_err_t err;
-    tb_err_set(&err, "%s, and then %s", cause, advice);
-    const tb_event_t event = {TB_EVENT_ERROR,
-                              .error = tb_own_error(TB_LOG_FAILURE_CODE, TB_ERROR_OTHER, err.text)};
+    const tb_event_t event = {TB_EVENT_ERROR, .error = error};
     const bool is_streaming = is_attempt_open(turn);
     turn->waits_for_log = true; /* So that the ending is only counted. */
     if (is_streaming)
@@ -317,6 +314,22 @@ static void give_up(tb_turn_t *turn, const char *cause, const char *advice) {
     tb_turn_send_last(turn, &event, NULL);
     if (is_streaming)
         tb_dispatcher_run(dispatcher);
+}
+
+static void give_up(tb_turn_t *turn, const char *cause, const char *advice) {
+    tb_err_t err;
+    tb_err_set(&err, "%s, and then %s", cause, advice);
+    end_unlogged(turn, tb_own_error(TB_LOG_FAILURE_CODE, TB_ERROR_OTHER, err.text));
+}
+
+static void give_up_on_database(tb_turn_t *turn, const char *cause) {
+    tb_err_t err;
+    tb_err_set(&err, "%s, and then retry the turn", cause);
+    end_unlogged(turn, tb_database_error(err.text));
+}
+
+static bool is_stored_in_database(const tb_turn_t *turn) {
+    return turn->is_opening_stored && tb_conversation_is_shared(tb_turn_conversation(turn));
 }
 
 void tb_turn_end_without_log(tb_turn_t *turn) {
@@ -373,6 +386,9 @@ static void handle_failed_append(tb_turn_t *turn, tb_log_status_t status, const 
         turn->was_put_back = true;
         turn->state = QUEUED;
         tb_queue_put_back(&turn->place);
+    } else if ((status == TB_LOG_AWAY || status == TB_LOG_UNANSWERED) &&
+               is_stored_in_database(turn)) {
+        give_up_on_database(turn, cause);
     } else if (turn->is_opening_stored || turn->kind->api == TB_API_HTTP) {
         give_up(turn, cause, "retry the turn");
     } else if (status == TB_LOG_UNANSWERED || status == TB_LOG_AWAY) {
@@ -411,8 +427,16 @@ static void on_load_failed(tb_queue_place_t *place, tb_status_t status, const ch
     tb_turn_t *turn = TURN_AT(place);
     if (turn->state == QUEUED)
         tb_turn_refuse(turn, status, cause);
+    else if (status == TB_STATUS_UNAVAILABLE && is_stored_in_database(turn))
+        give_up_on_database(turn, cause);
     else
         give_up(turn, cause, "retry the turn");
+}
+
+static tb_ms_t patience_of(const tb_turn_t *turn) {
+    const bool was_refused = turn->ending && turn->ending->type == TB_RECORD_FAILED &&
+                             turn->ending->ending.error.is_database_outage;
+    return turn->state == LOGGING_OPENING || was_refused ? OPENING_PATIENCE : ANSWER_PATIENCE;
 }
 
 static bool waits_for_database(tb_queue_place_t *place) {
@@ -421,8 +445,7 @@ static bool waits_for_database(tb_queue_place_t *place) {
     if (turn->state == QUEUED)
         return false;
     if (turn->database_deadline == 0)
-        turn->database_deadline =
-            now + (turn->state == LOGGING_OPENING ? OPENING_PATIENCE : ANSWER_PATIENCE);
+        turn->database_deadline = now + patience_of(turn);
     return now < turn->database_deadline;
 }
 

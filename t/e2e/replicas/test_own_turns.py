@@ -1,5 +1,6 @@
 """Any replica serves any gRPC turn, and a conversation still runs one at a time."""
 
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -208,6 +209,26 @@ def test_turns_fail_while_the_database_is_away_but_an_answer_is_kept(sandbox, pr
     cable.mend()
     assert first.text() == "Hello" and agent.ask("next") == "OK"
     assert replica.history().texts() == ["first", "Hello", "next", "OK"]
+
+
+@pytest.mark.skipif(not os.environ.get("TB_TEST_REAL_TIMEOUTS"),
+                    reason="it waits for a minute; set TB_TEST_REAL_TIMEOUTS")
+def test_an_answer_that_a_long_outage_loses_fails_with_503(sandbox, provider):
+    [replica] = sandbox.replicas(1, provider)
+    cable = sandbox.cable(replica)
+    agent = start_all([replica])[0].agent()
+    agent.deadline += 60
+    replica.log.allow("database")
+    reply = provider.hold("Hel")
+    first = agent.start("first")
+    first.next_delta()
+    cable.cut()
+    reply.finish("lo")
+    error = first.error()
+    assert error.code == 503 and "database" in error.message
+    cable.mend()
+    assert becomes_true(replica.database.live_replicas)
+    assert agent.start().text() == "OK" and sent(provider) == ["first"]
 
 
 def test_an_answer_whose_commit_was_not_confirmed_is_stored_once(sandbox, provider):

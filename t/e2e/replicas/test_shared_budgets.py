@@ -1,6 +1,7 @@
 """Budgets hold across replicas, and are not wasted."""
 
 import concurrent.futures
+import contextlib
 import threading
 from decimal import Decimal
 
@@ -173,10 +174,25 @@ def test_old_rows_are_merged_and_no_total_changes(sandbox):
     assert becomes_true(lambda: not database.live_replicas())
     before = total(rig.controller)
     database.query("UPDATE spending SET day = day - 5;"
-                   "UPDATE writers SET session = NULL, seen_ms = 0; SELECT tidy_limits(4)")
+                   "UPDATE writers SET session = NULL, seen_ms = 0; SELECT tidy_limits(4, 9, 9)")
     assert database.query("SELECT writer, attempts FROM spending ORDER BY day") == [(0, 2), (0, 1)]
     assert database.query("SELECT id FROM writers") == [(0,)]
     assert total(rig.controller) == before and before["cost_usd"] == Decimal("0.07")
+
+
+@pytest.mark.parametrize("most_sums, budget_days, kept", [(20, 2, 10), (9, 2, 4), (2, 6, 6)])
+def test_the_earliest_days_become_one_sum(sandbox, most_sums, budget_days, kept):
+    [replica] = sandbox.replicas(1)
+    database = replica.database
+    database.create_tables()
+    database.query("INSERT INTO spending SELECT client, day, 'main', 0, 0, 0, 9, 1, 2, 3, 4, 5, 6, "
+                   "8, 7 FROM unnest('{ci,web}'::text[]) AS client, generate_series(1, 10) AS day")
+    before = total(replica)
+    for _ in range(2):
+        database.query("SELECT tidy_limits(4, %s, %s)", most_sums, budget_days)
+        days = database.query("SELECT day FROM spending WHERE client = 'ci' ORDER BY day")
+        assert [day for day, in days] == [0] * (kept < 10) + list(range(11 - kept, 11))
+        assert total(replica) == before
 
 
 def test_an_answer_and_its_cost_are_one_commit(sandbox):
@@ -198,6 +214,29 @@ def test_a_turn_does_not_go_out_while_its_reservation_cannot_be_stored(sandbox):
     database.query("ALTER TABLE reservations DROP CONSTRAINT broken")
     spend(rig, 10000)
     assert rig.provider.last.max_tokens == 10000 and total(rig.controller)["attempts"] == 2
+
+
+def test_a_reservation_that_finds_the_database_away_soon_fails_with_503(sandbox):
+    [rig] = client_replicas(sandbox, 1, A_DOLLAR, PRICES)
+    cable, database = sandbox.cable(rig.controller), rig.controller.database
+    rig.start().controller.log.expect("database")
+    database.query(
+        "CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql "
+        "AS $$BEGIN PERFORM pg_advisory_xact_lock(TG_RELID::integer, 0); RETURN NEW; END$$; "
+        "CREATE TRIGGER slow BEFORE INSERT ON reservations FOR EACH ROW EXECUTE FUNCTION linger()")
+    with contextlib.closing(database.connect()) as blocker:
+        blocker.cursor().execute("SELECT pg_advisory_lock('reservations'::regclass::integer, 0)")
+        turn = rig.agent("ci").start("Hi")
+        assert becomes_true(lambda: database.query(
+            "SELECT pid FROM pg_locks WHERE classid = 'reservations'::regclass AND NOT granted"))
+        cable.cut()
+        error = turn.error()
+    assert error.code == 503 and "database" in error.message and not rig.provider.requests
+    mark = rig.controller.log.mark()
+    cable.mend()
+    rig.controller.log.wait("connected to the database", mark)
+    assert rig.agent("ci").start().text() == "OK"
+    assert rig.provider.last.dialogue == [("user", "Hi")]
 
 
 def test_what_a_replica_with_a_fast_clock_has_just_spent_counts_as_todays(sandbox):
