@@ -35,6 +35,8 @@ CREATE VIEW session_processes AS
 SELECT sessions.id, sessions.replica, locks.pid
 FROM sessions JOIN pg_locks AS locks
     ON locks.locktype = 'advisory' AND locks.mode = 'ExclusiveLock' AND locks.granted
+    -- A restored copy of the database has the same ids, and may be on the same server.
+    AND locks.database = (SELECT oid FROM pg_database WHERE datname = current_database())
     AND locks.objsubid = 1 AND (locks.classid::bigint << 32 | locks.objid::bigint) = sessions.id;
 
 -- Returns false, and begins nothing, while an earlier session of the replica is still ending.
