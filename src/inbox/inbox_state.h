@@ -107,10 +107,10 @@ typedef struct {
     tb_str_t client, reply_to;
     const char *conversation;
     bool finishes, names_router, has_only_failed_results;
-} tb_turn_facts_t;
+} tb_opening_turn_t;
 
 /* Sets `watched`, or refuses the turn and fills `err`. */
-tb_status_t tb_inbox_watch_turn(tb_inbox_t *inbox, const tb_turn_facts_t *facts,
+tb_status_t tb_inbox_watch_turn(tb_inbox_t *inbox, const tb_opening_turn_t *info,
                                 tb_watched_turn_t **watched, tb_err_t *err);
 /* Each of these three frees the turn. */
 void tb_watched_turn_end(tb_watched_turn_t *turn, const tb_turn_result_t *result);

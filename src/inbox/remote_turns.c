@@ -34,15 +34,15 @@ static void accept_turn(const tb_remote_turn_t *remote) {
 void tb_remote_turn_open(tb_follower_t *follower, const tb_json_t *json) {
     char conversation[TB_CONVERSATION_SIZE];
     tb_str_copy(conversation, sizeof conversation, tb_json_get_string(json, "conversation"));
-    const tb_turn_facts_t facts = {.purpose = TB_FOR_AGENT,
-                                   .client = tb_json_get_string(json, "client"),
-                                   .reply_to = tb_json_get_string(json, "reply_to"),
-                                   .conversation = conversation,
-                                   .finishes = tb_json_get_bool(json, "finishes"),
-                                   .names_router = tb_json_get_bool(json, "router"),
-                                   .has_only_failed_results = tb_json_get_bool(json, "failed")};
+    const tb_opening_turn_t info = {.purpose = TB_FOR_AGENT,
+                                    .client = tb_json_get_string(json, "client"),
+                                    .reply_to = tb_json_get_string(json, "reply_to"),
+                                    .conversation = conversation,
+                                    .finishes = tb_json_get_bool(json, "finishes"),
+                                    .names_router = tb_json_get_bool(json, "router"),
+                                    .has_only_failed_results = tb_json_get_bool(json, "failed")};
     tb_remote_turn_t remote = {.follower = follower, .number = tb_replica_message_number(json)};
-    if (tb_inbox_watch_turn(follower->all->inbox, &facts, &remote.watched, &(tb_err_t){0}) !=
+    if (tb_inbox_watch_turn(follower->all->inbox, &info, &remote.watched, &(tb_err_t){0}) !=
         TB_STATUS_ACCEPTED) {
         tb_remote_turn_cancel(&remote);
         return;

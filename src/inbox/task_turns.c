@@ -32,19 +32,18 @@ static bool are_all_failed_results(const tb_records_t *messages) {
     return messages->count > 0;
 }
 
-tb_status_t tb_inbox_watch_turn(tb_inbox_t *inbox, const tb_turn_facts_t *facts,
+tb_status_t tb_inbox_watch_turn(tb_inbox_t *inbox, const tb_opening_turn_t *info,
                                 tb_watched_turn_t **watched, tb_err_t *err) {
-    const tb_str_t reply_to = facts->reply_to;
-    const bool is_agents = facts->purpose == TB_FOR_AGENT;
+    const tb_str_t reply_to = info->reply_to;
+    const bool is_agents = info->purpose == TB_FOR_AGENT;
     const bool is_cancelled =
-        is_agents && tb_cancellations_cover(inbox->cancellations, facts->conversation, reply_to);
-    if (is_cancelled && !facts->finishes) {
+        is_agents && tb_cancellations_cover(inbox->cancellations, info->conversation, reply_to);
+    if (is_cancelled && !info->finishes) {
         tb_err_set(err, TB_CANCELLED_TASK_ADVICE);
         return TB_STATUS_UNKNOWN;
     }
     tb_task_t *task =
-        is_agents ? tb_task_find(inbox, facts->client, reply_to, tb_str(facts->conversation))
-                  : NULL;
+        is_agents ? tb_task_find(inbox, info->client, reply_to, tb_str(info->conversation)) : NULL;
     if (!task && reply_to.len > 0 && !inbox->is_restored &&
         tb_host_conf(inbox->host)->channel_count > 0) {
         tb_err_set(err, "the controller has not read its inbox yet; try again");
@@ -52,13 +51,13 @@ tb_status_t tb_inbox_watch_turn(tb_inbox_t *inbox, const tb_turn_facts_t *facts,
     }
     tb_watched_turn_t *turn = *watched = tb_alloc(sizeof *turn);
     turn->inbox = inbox;
-    turn->purpose = facts->purpose;
-    turn->finishes = facts->finishes;
+    turn->purpose = info->purpose;
+    turn->finishes = info->finishes;
     turn->is_cancelled = is_cancelled;
-    turn->asks_router = facts->names_router && !facts->finishes;
-    turn->gives_up = facts->finishes && facts->has_only_failed_results;
+    turn->asks_router = info->names_router && !info->finishes;
+    turn->gives_up = info->finishes && info->has_only_failed_results;
     turn->names_message = reply_to.len > 0;
-    tb_str_copy(turn->conversation, sizeof turn->conversation, tb_str(facts->conversation));
+    tb_str_copy(turn->conversation, sizeof turn->conversation, tb_str(info->conversation));
     if (task)
         attach_turn(task, turn);
     if (is_agents)
@@ -69,16 +68,16 @@ tb_status_t tb_inbox_watch_turn(tb_inbox_t *inbox, const tb_turn_facts_t *facts,
 static tb_status_t on_turn_opening(void *inbox, tb_valid_request_t *request,
                                    tb_turn_t *const *opening, void **tag, tb_err_t *err) {
     const tb_record_t *start = request->start;
-    const tb_turn_facts_t facts = {.purpose = request->purpose,
-                                   .client = start->start.client,
-                                   .reply_to = start->start.reply_to,
-                                   .conversation = request->conversation,
-                                   .finishes = start->start.finish,
-                                   .names_router = tb_turn_routes(start),
-                                   .has_only_failed_results =
-                                       are_all_failed_results(&request->messages)};
+    const tb_opening_turn_t info = {.purpose = request->purpose,
+                                    .client = start->start.client,
+                                    .reply_to = start->start.reply_to,
+                                    .conversation = request->conversation,
+                                    .finishes = start->start.finish,
+                                    .names_router = tb_turn_routes(start),
+                                    .has_only_failed_results =
+                                        are_all_failed_results(&request->messages)};
     tb_watched_turn_t *turn;
-    const tb_status_t status = tb_inbox_watch_turn(inbox, &facts, &turn, err);
+    const tb_status_t status = tb_inbox_watch_turn(inbox, &info, &turn, err);
     if (status != TB_STATUS_ACCEPTED)
         return status;
     turn->turn = opening;

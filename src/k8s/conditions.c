@@ -84,9 +84,9 @@ bool tb_condition_of_job(tb_job_type_t type, const char *name, const tb_launch_t
                          const tb_shown_status_t *shown, tb_condition_t *condition) {
     const tb_health_report_t report = find_report(type, name, launch->revision);
     tb_job_health_t health = (tb_job_health_t)report.health;
-    memcpy(&condition->news_number, report.news_number, sizeof condition->news_number);
-    /* What a model's latest turn has shown is still the latest news after a restart. A channel's
-     * news may be that of another replica. */
+    memcpy(&condition->report_number, report.report_number, sizeof condition->report_number);
+    /* What a model's latest turn has shown is still true after a restart. A channel's
+     * health may have been reported by another replica. */
     if (health == TB_HEALTH_UNKNOWN &&
         (type == TB_JOB_LLM || !state.has_reports || tb_status_is_shared()) &&
         shows_a_jobs_health(shown))

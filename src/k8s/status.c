@@ -67,7 +67,7 @@ static statement_t statement_of(const char *plural, const char *name,
                                 const tb_condition_t *condition) {
     tb_buf_t resource = {0}, said = {0};
     tb_buf_printf(&resource, "%s/%s", plural, name);
-    tb_buf_printf(&said, "%" PRIu32 " %s %s", condition->news_number, condition->reason,
+    tb_buf_printf(&said, "%" PRIu32 " %s %s", condition->report_number, condition->reason,
                   condition->message.text);
     const statement_t statement = {tb_sha256(tb_buf_str(&resource)), tb_sha256(tb_buf_str(&said))};
     tb_buf_free(&resource);

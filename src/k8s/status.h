@@ -13,7 +13,7 @@ typedef struct {
     const char *status; /* "True", "False" or "Unknown". */
     const char *reason;
     tb_err_t message;
-    uint32_t news_number; /* See tb_health_report_t. */
+    uint32_t report_number; /* See tb_health_report_t. */
 } tb_condition_t;
 
 extern const tb_condition_t tb_condition_too_many;

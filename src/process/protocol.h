@@ -134,7 +134,7 @@ typedef enum {
     TB_IPC_SPENDING_REFUSED,
     TB_IPC_PLACES_OPEN,
     TB_IPC_PLACE_TAKE,
-    TB_IPC_PLACE_VERDICT,
+    TB_IPC_PLACE_DECISION,
     TB_IPC_PLACE_RELEASE,
     TB_IPC_SHARED_PAUSES,
     TB_IPC_PAUSED_CLIENTS, /* First on a link, if any is: names of TB_CLIENT_NAME_SIZE. */
@@ -288,8 +288,8 @@ typedef enum {
 typedef struct {
     uint8_t type;   /* A tb_job_type_t. */
     uint8_t health; /* A tb_job_health_t. */
-    /* With a database, a uint32_t that grows with each piece of news, even if that is the same. */
-    uint8_t news_number[sizeof(uint32_t)];
+    /* With a database, a uint32_t that grows with each report, even if the health is the same. */
+    uint8_t report_number[sizeof(uint32_t)];
     char name[TB_NAME_SIZE];
     char revision[TB_REVISION_SIZE];
 } tb_health_report_t;

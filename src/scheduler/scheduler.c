@@ -19,7 +19,7 @@ typedef struct {
     tb_ms_t delay, next_start;
     tb_job_totals_t totals;
     tb_job_health_t health;
-    uint32_t news_number;                   /* See tb_health_report_t. */
+    uint32_t report_number;                 /* See tb_health_report_t. */
     char health_revision[TB_REVISION_SIZE]; /* Of the Job that showed it. */
 } subject_t;
 
@@ -98,7 +98,7 @@ void tb_job_set_health(const tb_job_t *job, tb_job_health_t health) {
     if (!launch || strcmp(launch->revision, job->ref.revision) != 0)
         return;
     job->subject->health = health;
-    job->subject->news_number += tb_conf_has_database(conf_of(job->scheduler));
+    job->subject->report_number += tb_conf_has_database(conf_of(job->scheduler));
     memcpy(job->subject->health_revision, job->ref.revision, sizeof job->ref.revision);
 }
 
@@ -110,7 +110,7 @@ static void add_health(const tb_scheduler_t *scheduler, tb_job_type_t type, cons
     if (type == TB_JOB_CHANNEL && !subject->job)
         return; /* Another replica runs the channels. */
     tb_health_report_t report = {.type = (uint8_t)type, .health = (uint8_t)subject->health};
-    memcpy(report.news_number, &subject->news_number, sizeof report.news_number);
+    memcpy(report.report_number, &subject->report_number, sizeof report.report_number);
     memcpy(report.name, subject->name, sizeof report.name);
     memcpy(report.revision, subject->health_revision, sizeof report.revision);
     tb_buf_add(reports, TB_BYTES_OF(report));

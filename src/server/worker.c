@@ -77,8 +77,8 @@ static void on_spending_refused(uint64_t number) {
     tb_ledger_store_refused(tb_engine_ledger(state.server_state.engine), number);
 }
 
-static void on_place_decided(uint64_t number, const tb_place_verdict_t *verdict) {
-    tb_turns_place_decided(tb_engine_turns(state.server_state.engine), number, verdict);
+static void on_place_decided(uint64_t number, const tb_place_decision_t *decision) {
+    tb_turns_place_decided(tb_engine_turns(state.server_state.engine), number, decision);
 }
 
 static void on_inbox_restored(tb_str_t changes) {

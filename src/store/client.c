@@ -485,7 +485,7 @@ void tb_store_link(int fd) {
         [TB_IPC_PAUSE_IMPORTED] = {tb_pause_client_on_imported, 1, TB_CLIENT_NAME_SIZE - 1},
         [TB_IPC_SHARED_PAUSES] = {tb_pause_client_on_shared,
                                   .max_len = (size_t)TB_CLIENTS_MAX * TB_CLIENT_NAME_SIZE},
-        [TB_IPC_PLACE_VERDICT] = {tb_place_client_on_verdict, TB_ROUTE_OF(tb_place_verdict_t)},
+        [TB_IPC_PLACE_DECISION] = {tb_place_client_on_decision, TB_ROUTE_OF(tb_place_decision_t)},
         [TB_IPC_SPENDING_SHARED] = {tb_spending_client_on_reply, sizeof(tb_shared_scope_t),
                                     TB_SHARED_TOTALS_SIZE},
         [TB_IPC_SPENDING_REFUSED] = {tb_spending_client_on_reply},

@@ -26,9 +26,9 @@ typedef struct {
     tb_place_outcome_t outcome;
     tb_ms_t wait;   /* OVER_RATE: until one more request fits. */
     tb_err_t cause; /* FAILED. */
-} tb_place_verdict_t;
+} tb_place_decision_t;
 
-/* Neither may call back. A place is released once, unless its verdict has refused it. */
+/* Neither may call back. A place is released once, unless its decision has refused it. */
 typedef struct {
     void (*take)(const tb_place_request_t *request);
     void (*release)(uint64_t number);

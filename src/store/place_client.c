@@ -17,7 +17,7 @@ typedef struct {
 } place_t;
 
 static struct {
-    void (*decided)(uint64_t number, const tb_place_verdict_t *verdict);
+    void (*decided)(uint64_t number, const tb_place_decision_t *decision);
     tb_ipc_t **worker; /* NULL until the first link. */
     tb_list_t places;
     tb_map_t by_number;
@@ -42,7 +42,7 @@ static void forget(place_t *place) {
     free(place);
 }
 
-void tb_place_client_init(void (*decided)(uint64_t number, const tb_place_verdict_t *verdict)) {
+void tb_place_client_init(void (*decided)(uint64_t number, const tb_place_decision_t *decision)) {
     state.decided = decided;
 }
 
@@ -77,17 +77,17 @@ void tb_place_client_link(tb_ipc_t **worker) {
     }
 }
 
-void tb_place_client_on_verdict(void *unused, const tb_ipc_msg_t *msg) {
+void tb_place_client_on_decision(void *unused, const tb_ipc_msg_t *msg) {
     (void)unused;
     place_t *place = find(msg->id);
     if (!place || place->is_granted)
         return;
-    tb_place_verdict_t verdict;
-    memcpy(&verdict, msg->body.ptr, sizeof verdict);
-    verdict.cause.text[sizeof verdict.cause.text - 1] = '\0';
-    if (verdict.outcome == TB_PLACE_GRANTED)
+    tb_place_decision_t decision;
+    memcpy(&decision, msg->body.ptr, sizeof decision);
+    decision.cause.text[sizeof decision.cause.text - 1] = '\0';
+    if (decision.outcome == TB_PLACE_GRANTED)
         place->is_granted = true;
     else
         forget(place);
-    state.decided(msg->id, &verdict);
+    state.decided(msg->id, &decision);
 }

@@ -46,7 +46,7 @@
  * SPENDING_REFUSED, from the worker: the reservation whose number is its id would pass a budget,
  * and is not stored. It comes after its client's SPENDING_SHARED, and before its SPENDING_DONE.
  *
- * PLACE_TAKE: a tb_place_request_t. Gets PLACE_VERDICT, with the request's number as its id.
+ * PLACE_TAKE: a tb_place_request_t. Gets PLACE_DECISION, with the request's number as its id.
  * PLACE_RELEASE has that id too, and gets no reply. PLACES_OPEN comes once on a link, before those:
  * it has a uint64_t for each place that has not been released.
  *

@@ -22,7 +22,7 @@
 
 /* Each is optional. */
 typedef struct {
-    /* Borrows `json`. `from` is TB_NO_REPLICA if a command or a statement sent the message. */
+    /* Borrows `json`. */
     void (*received)(tb_replica_address_t from, tb_str_t json);
     void (*opened)(tb_replica_address_t own);
     void (*closed)(void);

@@ -88,10 +88,10 @@ static tb_status_t over_concurrency(uint64_t limit, tb_ms_t *retry_after, tb_err
 }
 
 tb_status_t tb_admission_explain(const tb_place_request_t *request,
-                                 const tb_place_verdict_t *verdict, tb_ms_t *retry_after,
+                                 const tb_place_decision_t *decision, tb_ms_t *retry_after,
                                  tb_err_t *err) {
-    if (verdict->outcome == TB_PLACE_OVER_RATE)
-        return over_rate(request->per_minute, verdict->wait, retry_after, err);
+    if (decision->outcome == TB_PLACE_OVER_RATE)
+        return over_rate(request->per_minute, decision->wait, retry_after, err);
     return over_concurrency(request->concurrency, retry_after, err);
 }
 

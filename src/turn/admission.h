@@ -43,9 +43,9 @@ bool tb_admission_needs_place(const tb_admission_t *admission, tb_str_t name,
  * so takes none from others. */
 void tb_admission_set_provisional(tb_admission_t *admission, tb_holding_t *holding,
                                   tb_str_t client);
-/* Words a verdict of OVER_RATE or OVER_CONCURRENCY, as tb_admission_check would. */
+/* Words a decision of OVER_RATE or OVER_CONCURRENCY, as tb_admission_check would. */
 tb_status_t tb_admission_explain(const tb_place_request_t *request,
-                                 const tb_place_verdict_t *verdict, tb_ms_t *retry_after,
+                                 const tb_place_decision_t *decision, tb_ms_t *retry_after,
                                  tb_err_t *err);
 
 size_t tb_admission_open_turns_of(const tb_admission_t *admission, tb_str_t client);

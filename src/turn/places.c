@@ -1,9 +1,9 @@
 /* Where replicas share a history, the database has the last word on a client's rate and concurrency
- * (store/place.h). A turn that needs a place is open and QUEUED while it waits for the verdict, but
- * joins its conversation's queue only afterwards. */
+ * (store/place.h). A turn that needs a place is open and QUEUED while it waits for the decision,
+ * but joins its conversation's queue only afterwards. */
 #include "turn/turn_state.h"
 
-#define VERDICT_WAIT (60 * TB_SECOND)
+#define DECISION_WAIT (60 * TB_SECOND)
 #define TURN_AT(at) TB_OWNER(at, tb_turn_t, shared_place.link)
 
 bool tb_turn_ask_for_place(tb_turn_t *turn) {
@@ -13,7 +13,7 @@ bool tb_turn_ask_for_place(tb_turn_t *turn) {
         !tb_admission_needs_place(turns->admission, tb_turn_client(turn), &place->request))
         return false;
     place->request.number = ++turns->last_place;
-    place->deadline = tb_host_deadline_in(turns->deps.host, VERDICT_WAIT);
+    place->deadline = tb_host_deadline_in(turns->deps.host, DECISION_WAIT);
     tb_list_append(&turns->awaiting_place, &place->link);
     tb_admission_set_provisional(turns->admission, &place->provisional, tb_turn_client(turn));
     turns->deps.places->take(&place->request);
@@ -40,28 +40,29 @@ static void refuse_unchecked(tb_turn_t *turn, const char *cause) {
     tb_turn_refuse(turn, TB_STATUS_UNAVAILABLE, err.text);
 }
 
-static void decide(tb_turn_t *turn, const tb_place_verdict_t *verdict) {
+static void decide(tb_turn_t *turn, const tb_place_decision_t *decision) {
     tb_shared_place_t *place = &turn->shared_place;
     stop_waiting(place);
-    if (verdict->outcome == TB_PLACE_GRANTED) {
+    if (decision->outcome == TB_PLACE_GRANTED) {
         tb_queue_join(turn->turns->queues, &turn->place);
         return;
     }
     place->request.number = 0;
-    if (verdict->outcome == TB_PLACE_FAILED) {
-        refuse_unchecked(turn, verdict->cause.text);
+    if (decision->outcome == TB_PLACE_FAILED) {
+        refuse_unchecked(turn, decision->cause.text);
         return;
     }
     tb_err_t err;
     const tb_status_t status =
-        tb_admission_explain(&place->request, verdict, &turn->agent->retry_after, &err);
+        tb_admission_explain(&place->request, decision, &turn->agent->retry_after, &err);
     tb_turn_refuse(turn, status, err.text);
 }
 
-void tb_turns_place_decided(tb_turns_t *turns, uint64_t number, const tb_place_verdict_t *verdict) {
+void tb_turns_place_decided(tb_turns_t *turns, uint64_t number,
+                            const tb_place_decision_t *decision) {
     TB_LIST_EACH (link, &turns->awaiting_place)
         if (TURN_AT(link)->shared_place.request.number == number) {
-            decide(TURN_AT(link), verdict);
+            decide(TURN_AT(link), decision);
             return;
         }
 }

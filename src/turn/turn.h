@@ -124,7 +124,8 @@ typedef struct {
 tb_turns_t *tb_turns_new(const tb_turns_deps_t *deps);
 void tb_turns_free(tb_turns_t *turns); /* No turn may be open. */
 void tb_turns_tick(tb_turns_t *turns);
-void tb_turns_place_decided(tb_turns_t *turns, uint64_t number, const tb_place_verdict_t *verdict);
+void tb_turns_place_decided(tb_turns_t *turns, uint64_t number,
+                            const tb_place_decision_t *decision);
 const tb_pauses_t *tb_turns_pauses(const tb_turns_t *turns);
 /* Cancels the turns of each client that may not work now, and tells their agents why. */
 void tb_turns_stop_paused(tb_turns_t *turns);

@@ -42,7 +42,7 @@ typedef enum {
 
 typedef struct {
     tb_place_request_t request; /* Its number is 0 unless the place is still to be released. */
-    /* While the turn waits for the verdict. */
+    /* While the turn waits for the decision. */
     tb_link_t link;
     tb_holding_t provisional;
     tb_ms_t deadline;

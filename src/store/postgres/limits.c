@@ -132,7 +132,7 @@ static bool end_batch(tb_str_t result, tb_err_t *err) {
     tb_pool_t *pool = tb_pool_new();
     const tb_json_t *root = tb_json_read(pool, result, err);
     if (root)
-        tb_pg_places_stored(tb_json_get(root, "verdicts"));
+        tb_pg_places_stored(tb_json_get(root, "decisions"));
     const bool ok = root && send_refusals(tb_json_get(root, "refused"), err);
     tb_pool_free(pool);
     if (!ok)

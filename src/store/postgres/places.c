@@ -99,19 +99,19 @@ void tb_pg_places_put_clients(tb_buf_t *clients) {
     }
 }
 
-static void reply(uint64_t number, const tb_place_verdict_t *verdict) {
-    tb_ipc_send(*tb_pg_worker_server(),
-                &(tb_ipc_msg_t){TB_IPC_PLACE_VERDICT, .id = number, .body = TB_BYTES_OF(*verdict)});
+static void reply(uint64_t number, const tb_place_decision_t *decision) {
+    tb_ipc_send(*tb_pg_worker_server(), &(tb_ipc_msg_t){TB_IPC_PLACE_DECISION, .id = number,
+                                                        .body = TB_BYTES_OF(*decision)});
 }
 
-void tb_pg_places_stored(const tb_json_t *verdicts) {
-    TB_JSON_EACH_ITEM (item, verdicts) {
-        tb_place_verdict_t verdict = {.wait = (tb_ms_t)tb_json_get_count(item, "wait_ms")};
-        if (verdict.wait > 0)
-            verdict.outcome = TB_PLACE_OVER_RATE;
+void tb_pg_places_stored(const tb_json_t *decisions) {
+    TB_JSON_EACH_ITEM (item, decisions) {
+        tb_place_decision_t decision = {.wait = (tb_ms_t)tb_json_get_count(item, "wait_ms")};
+        if (decision.wait > 0)
+            decision.outcome = TB_PLACE_OVER_RATE;
         else if (tb_json_get_bool(item, "is_full"))
-            verdict.outcome = TB_PLACE_OVER_CONCURRENCY;
-        reply(tb_json_get_uint64(item, "number"), &verdict);
+            decision.outcome = TB_PLACE_OVER_CONCURRENCY;
+        reply(tb_json_get_uint64(item, "number"), &decision);
     }
     tb_pg_places_clear();
 }
@@ -119,11 +119,11 @@ void tb_pg_places_stored(const tb_json_t *verdicts) {
 /* A failed request may have been stored, so it is released. Statements fail at once while there is
  * no session, and the list must not grow for as long as that lasts. */
 void tb_pg_places_failed(const char *cause) {
-    tb_place_verdict_t verdict = {.outcome = TB_PLACE_FAILED};
-    tb_err_set(&verdict.cause, "%s", cause);
+    tb_place_decision_t decision = {.outcome = TB_PLACE_FAILED};
+    tb_err_set(&decision.cause, "%s", cause);
     for (size_t i = 0; i < wanted_count(); i++) {
         const tb_place_request_t *request = wanted_at(i);
-        reply(request->number, &verdict);
+        reply(request->number, &decision);
         if (request->is_repeat || tb_pg_outcome_is_unknown(tb_pg_session()))
             tb_buf_add(&state.released, TB_BYTES_OF(request->number));
     }

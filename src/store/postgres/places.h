@@ -13,5 +13,5 @@ bool tb_pg_places_are_wanted(void);
 void tb_pg_places_put(tb_buf_t *batch);           /* As members of an object. */
 void tb_pg_places_put_clients(tb_buf_t *clients); /* Those that want one, as items of an array. */
 /* One of these two follows, and answers the server's requests. */
-void tb_pg_places_stored(const tb_json_t *verdicts);
+void tb_pg_places_stored(const tb_json_t *decisions);
 void tb_pg_places_failed(const char *cause);

@@ -2,8 +2,7 @@
  * it promises.
  *
  * A message is a row of the table `replica_messages` until its receiver has taken it, and NOTIFY
- * wakes the receiver. A statement or a command that has no address sends one to all replicas, in
- * its own transaction, with the SQL function send_to_all_replicas(topic text, json bytea). */
+ * wakes the receiver. */
 #pragma once
 
 #include "store/postgres/worker.h"

@@ -2178,7 +2178,7 @@ DECLARE
     state writers;
     checked_client text;
     refused jsonb := '[]';
-    verdicts jsonb := '[]';
+    decisions jsonb := '[]';
 BEGIN
     IF its_writer IS NULL THEN
         RETURN NULL;
@@ -2214,9 +2214,9 @@ BEGIN
         refused := apply_changes(its_writer, coalesce(state.last_change, 0), batch->'changes');
     END IF;
     FOR i IN 0 .. coalesce(jsonb_array_length(batch->'wanted_places'), 0) - 1 LOOP
-        verdicts := verdicts || take_place(its_writer, batch->'wanted_places'->i);
+        decisions := decisions || take_place(its_writer, batch->'wanted_places'->i);
     END LOOP;
-    RETURN jsonb_build_object('refused', refused, 'verdicts', verdicts);
+    RETURN jsonb_build_object('refused', refused, 'decisions', decisions);
 END $$;
 
 
@@ -2296,30 +2296,30 @@ CREATE FUNCTION tightbeam_sample.take_place(its_writer bigint, wanted jsonb) RET
 DECLARE
     its_client text COLLATE "C" := wanted->>'client';
     its_number bigint := wanted->'number';
-    verdict jsonb := jsonb_build_object('number', its_number);
+    decision jsonb := jsonb_build_object('number', its_number);
     wait_ms bigint;
 BEGIN
     IF EXISTS (SELECT FROM places WHERE writer = its_writer AND number = its_number) THEN
-        RETURN verdict;
+        RETURN decision;
     END IF;
     IF wanted ? 'per_minute' THEN
         wait_ms := rate_wait_ms(its_client, (wanted->'per_minute')::bigint);
         IF wait_ms > 0 THEN
-            RETURN verdict || jsonb_build_object('wait_ms', wait_ms);
+            RETURN decision || jsonb_build_object('wait_ms', wait_ms);
         END IF;
     END IF;
     IF wanted ? 'concurrency' THEN
         IF (SELECT count(*) FROM places
             WHERE client = its_client AND writer IN (SELECT id FROM live_writers))
             >= (wanted->'concurrency')::bigint THEN
-            RETURN verdict || '{"is_full": true}';
+            RETURN decision || '{"is_full": true}';
         END IF;
     END IF;
     IF wanted ? 'per_minute' THEN
         PERFORM count_request(its_client);
     END IF;
     INSERT INTO places VALUES (its_writer, its_number, its_client);
-    RETURN verdict;
+    RETURN decision;
 END $$;
 
 

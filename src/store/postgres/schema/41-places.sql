@@ -59,35 +59,35 @@ BEGIN
     WHERE name = its_client;
 END $$;
 
--- Returns the verdict. The client must be locked. A repeat of a granted request changes nothing.
+-- Returns the decision. The client must be locked. A repeat of a granted request changes nothing.
 CREATE FUNCTION take_place(its_writer bigint, wanted jsonb) RETURNS jsonb LANGUAGE plpgsql AS $$
 DECLARE
     its_client text COLLATE "C" := wanted->>'client';
     its_number bigint := wanted->'number';
-    verdict jsonb := jsonb_build_object('number', its_number);
+    decision jsonb := jsonb_build_object('number', its_number);
     wait_ms bigint;
 BEGIN
     IF EXISTS (SELECT FROM places WHERE writer = its_writer AND number = its_number) THEN
-        RETURN verdict;
+        RETURN decision;
     END IF;
     IF wanted ? 'per_minute' THEN
         wait_ms := rate_wait_ms(its_client, (wanted->'per_minute')::bigint);
         IF wait_ms > 0 THEN
-            RETURN verdict || jsonb_build_object('wait_ms', wait_ms);
+            RETURN decision || jsonb_build_object('wait_ms', wait_ms);
         END IF;
     END IF;
     IF wanted ? 'concurrency' THEN
         IF (SELECT count(*) FROM places
             WHERE client = its_client AND writer IN (SELECT id FROM live_writers))
             >= (wanted->'concurrency')::bigint THEN
-            RETURN verdict || '{"is_full": true}';
+            RETURN decision || '{"is_full": true}';
         END IF;
     END IF;
     IF wanted ? 'per_minute' THEN
         PERFORM count_request(its_client);
     END IF;
     INSERT INTO places VALUES (its_writer, its_number, its_client);
-    RETURN verdict;
+    RETURN decision;
 END $$;
 
 CREATE TABLE paused_clients (

@@ -1,7 +1,7 @@
 -- One batch of a server's spending and places. See limits.h.
 
 -- Any member of `batch` may be absent. Returns JSON with the numbers of the refused
--- reservations, and the verdicts on places. Sending a batch again does no harm.
+-- reservations, and the decisions on places. Sending a batch again does no harm.
 -- The plans are made once, perhaps while the tables are empty, so they are told to use the indexes.
 CREATE FUNCTION store_limits(batch jsonb) RETURNS text LANGUAGE plpgsql
 SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off AS $$
@@ -10,7 +10,7 @@ DECLARE
     state writers;
     checked_client text;
     refused jsonb := '[]';
-    verdicts jsonb := '[]';
+    decisions jsonb := '[]';
 BEGIN
     IF its_writer IS NULL THEN
         RETURN NULL;
@@ -46,9 +46,9 @@ BEGIN
         refused := apply_changes(its_writer, coalesce(state.last_change, 0), batch->'changes');
     END IF;
     FOR i IN 0 .. coalesce(jsonb_array_length(batch->'wanted_places'), 0) - 1 LOOP
-        verdicts := verdicts || take_place(its_writer, batch->'wanted_places'->i);
+        decisions := decisions || take_place(its_writer, batch->'wanted_places'->i);
     END LOOP;
-    RETURN jsonb_build_object('refused', refused, 'verdicts', verdicts);
+    RETURN jsonb_build_object('refused', refused, 'decisions', decisions);
 END $$;
 
 -- For a batch that locks clients. Were those locks held until the disk has synced, all replicas

@@ -8,7 +8,7 @@ CREATE TABLE replica_addresses (
 CREATE UNLOGGED TABLE replica_messages (
     receiver bigint NOT NULL,
     id bigint GENERATED ALWAYS AS IDENTITY,
-    sender bigint NOT NULL, -- 0 for a statement or a command.
+    sender bigint NOT NULL,
     sent_ms bigint NOT NULL DEFAULT now_ms(),
     topic text NOT NULL,
     body bytea NOT NULL,
@@ -36,10 +36,6 @@ BEGIN
         PERFORM notify_replicas('replica_messages', address::text);
     END LOOP;
 END $$;
-
-CREATE FUNCTION send_to_all_replicas(topic text, body bytea) RETURNS void LANGUAGE sql VOLATILE AS $$
-    SELECT send_replica_message(0, -1, topic, body);
-$$;
 
 -- Returns false, and sends nothing, if the sender's address has been closed.
 CREATE FUNCTION send_replica_messages(sender bigint, receivers bigint[], topics text[], bodies bytea[])
