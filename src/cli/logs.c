@@ -250,7 +250,8 @@ static int view(viewer_t *viewer) {
 static int view_path(const char *path, const tb_logs_options_t *options) {
     viewer_t viewer = {.follows = options->follows,
                        .shows_reasoning = options->shows_reasoning,
-                       .missing_advice = "name a log, or a controller's history.dir",
+                       .missing_advice = "name a log, or a controller's history.dir; for a history "
+                                         "in PostgreSQL, give -c FILE --conversation NAME",
                        .search.turn = options->request_turn};
     struct stat status;
     if (stat(path, &status) == 0 && S_ISDIR(status.st_mode))

@@ -7,14 +7,18 @@
 #include "core/file.h"
 #include "core/text_file.h"
 #include "history/files.h"
+#include "store/postgres/reader.h"
 #include "store/verify.h"
 
+#include <errno.h>
 #include <fcntl.h>
 #include <getopt.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
+
+#define DATABASE_ADVICE "for a history in PostgreSQL, give -c FILE"
 
 #define KEYS_MAX 64
 #define KEPT_MAX 4096
@@ -149,8 +153,13 @@ static tb_verify_result_t verify_history(run_t *run, tb_reader_t *reader, const 
     tb_verify_result_t result = tb_verify(reader, &run->options);
     if (result.logs + result.problems + result.checkpoints == 0) {
         tb_err_t err;
-        tb_err_set(&err, "%s holds no log; name a log, or a controller's history.dir",
-                   tb_reader_place(reader));
+        if (tb_pg_reader_connection(reader))
+            tb_err_set(&err, "the database holds no log; check history.postgres_file");
+        else
+            tb_err_set(
+                &err,
+                "%s holds no log; name a log, or a controller's history.dir; " DATABASE_ADVICE,
+                tb_reader_place(reader));
         result = fail(run, &err);
     }
     tb_reader_close(reader);
@@ -174,6 +183,8 @@ static tb_verify_result_t verify_tar(run_t *run, const char *path) {
     tb_err_t err;
     if (source.fd < 0)
         tb_err_set_errno(&err, "cannot read %s", path);
+    if (source.fd < 0 && errno == ENOENT)
+        tb_err_set(&err, "%s; " DATABASE_ADVICE, err.text);
     tb_reader_t *reader = source.fd >= 0 ? tb_tar_read(&source, &err) : NULL;
     if (!is_stdin)
         tb_close(source.fd);

@@ -24,21 +24,22 @@ struct tb_directive {
     bool needs_restart;
 };
 
-tb_directive_parse_t tb_directive_text;         /* char[] */
-tb_directive_parse_t tb_directive_path;         /* char[], made absolute */
-tb_directive_parse_t tb_directive_address;      /* char[] */
-tb_directive_parse_t tb_directive_seconds;      /* tb_ms_t */
-tb_directive_parse_t tb_directive_count;        /* uint32_t or uint64_t */
-tb_directive_parse_t tb_directive_choice;       /* an enum */
-tb_directive_parse_t tb_directive_flag;         /* bool */
-tb_directive_parse_t tb_directive_globs;        /* tb_globs_t */
-tb_directive_parse_t tb_directive_allow_list;   /* tb_allow_list_t */
-tb_directive_parse_t tb_directive_limit;        /* tb_limit_t, of a whole number */
-tb_directive_parse_t tb_directive_money_limit;  /* tb_limit_t, of dollars */
-tb_directive_parse_t tb_directive_glob_limit;   /* tb_glob_limit_t */
-tb_directive_parse_t tb_directive_token_hashes; /* tb_token_hashes_t */
-tb_directive_parse_t tb_directive_extra;        /* char[], as JSON; see conf/extra.h */
-tb_directive_parse_t tb_directive_prices;       /* tb_prices_t */
+tb_directive_parse_t tb_directive_text;          /* char[] */
+tb_directive_parse_t tb_directive_path;          /* char[], made absolute */
+tb_directive_parse_t tb_directive_address;       /* char[] */
+tb_directive_parse_t tb_directive_seconds;       /* tb_ms_t */
+tb_directive_parse_t tb_directive_count;         /* uint32_t or uint64_t */
+tb_directive_parse_t tb_directive_choice;        /* an enum */
+tb_directive_parse_t tb_directive_flag;          /* bool */
+tb_directive_parse_t tb_directive_globs;         /* tb_globs_t */
+tb_directive_parse_t tb_directive_allow_list;    /* tb_allow_list_t */
+tb_directive_parse_t tb_directive_limit;         /* tb_limit_t, of a whole number */
+tb_directive_parse_t tb_directive_money_limit;   /* tb_limit_t, of dollars */
+tb_directive_parse_t tb_directive_glob_limit;    /* tb_glob_limit_t */
+tb_directive_parse_t tb_directive_token_hashes;  /* tb_token_hashes_t */
+tb_directive_parse_t tb_directive_postgres_file; /* As a path, but no connection string */
+tb_directive_parse_t tb_directive_extra;         /* char[], as JSON; see conf/extra.h */
+tb_directive_parse_t tb_directive_prices;        /* tb_prices_t */
 tb_directive_parse_t tb_directive_pod; /* no field: warns that the setting is only for pods */
 
 /* Finds a setting in `group` by a name such as "grpc.listen". Returns NULL if it is absent. */

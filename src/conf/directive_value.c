@@ -55,6 +55,18 @@ bool tb_directive_path(const tb_conf_file_t *file, const tb_directive_t *row,
     return text && store_text(row, field, "", *text && *text != '/' ? file->dir : "", text, err);
 }
 
+/* Later errors quote the path, and would so quote a password. */
+bool tb_directive_postgres_file(const tb_conf_file_t *file, const tb_directive_t *row,
+                                const config_setting_t *setting, void *field, tb_err_t *err) {
+    const char *text = read_string(row, setting, err);
+    if (text && (strstr(text, "://") || strstr(text, "password=")))
+        return tb_fail(err,
+                       "%s looks like a connection string; put the string in a file, and give that "
+                       "file's path here",
+                       row->name);
+    return text && tb_directive_path(file, row, setting, field, err);
+}
+
 bool tb_directive_address(const tb_conf_file_t *file, const tb_directive_t *row,
                           const config_setting_t *setting, void *field, tb_err_t *err) {
     const char *text = read_string(row, setting, err);

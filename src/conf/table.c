@@ -72,7 +72,7 @@ const tb_directive_t tb_main_directives[] = {
     {MAIN(history.max_unanswered_mib), COUNT(0, 1000000000), DEFAULT(256)},
     {MAIN(history.retention_days), COUNT(0, TB_RETENTION_DAYS_MAX)},
     {MAIN(history.signing_key_file), PATH},
-    {MAIN(history.postgres_file), PATH, .needs_restart = true},
+    {MAIN(history.postgres_file), .parse = tb_directive_postgres_file, .needs_restart = true},
     {MAIN(history.postgres_timeout), SECONDS(0.5, 3600), DEFAULT(10), .needs_restart = true},
 
     {MAIN(console.listen), ADDRESS, .needs_restart = true},

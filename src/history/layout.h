@@ -10,6 +10,9 @@
 
 #include <limits.h>
 
+/* What messages have in place of the directory, for a history in PostgreSQL. */
+#define TB_DATABASE_PLACE "postgres"
+
 #define TB_CHECKPOINTS_FILE "checkpoints.ndjson"
 #define TB_CHECKPOINTS_LOOKUP_FILE "checkpoints.lookup"
 #define TB_CLIENTS_DIR "clients"

@@ -94,7 +94,7 @@ tb_log_ops_t tb_conversation_logs_init(const tb_conf_t *conf, tb_engine_t *const
                                                  .hold_is_free = on_hold_free};
     static const tb_replica_message_handlers_t message_handlers = {.opened = on_address_opened};
     engine = engine_place;
-    tb_store_init(tb_conf_has_database(conf) ? "database" : conf->history.dir, &handlers);
+    tb_store_init(tb_conf_has_database(conf) ? TB_DATABASE_PLACE : conf->history.dir, &handlers);
     tb_log_ops_t ops = {.open = open_log,
                         .append = append,
                         .close = close_log,

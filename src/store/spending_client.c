@@ -88,8 +88,8 @@ static void on_failed(tb_str_t body) {
     tb_err_t cause;
     tb_str_copy(cause.text, sizeof cause.text, body);
     if (state.pause == 0)
-        tb_log(TB_ERROR, "%s; until spending can be stored, clients with a budget are refused",
-               cause.text);
+        tb_log(TB_ERROR, "%s; until spending can be stored, %s are refused", cause.text,
+               state.is_shared ? "some or all turns" : "clients with a budget");
     if (!tb_timer_is_set(state.retry)) {
         state.pause = tb_backoff(state.pause, FIRST_PAUSE, LONGEST_PAUSE);
         tb_timer_set(state.retry, state.pause);

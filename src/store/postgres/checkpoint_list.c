@@ -20,6 +20,7 @@ static void keep_gap(tb_pg_checkpoint_head_t *head) {
            ", so it has lost commits or was restored; run \"tightbeam verify\"",
            newest.seq);
     head->chain = newest;
+    head->has_gap = true;
 }
 
 PGresult *tb_pg_checkpoint_head_read(tb_pg_t *pg, tb_pg_array_t *names, tb_pg_array_t *ids,
@@ -71,6 +72,35 @@ void tb_pg_checkpoints_encode(tb_pg_array_t *lines, tb_chain_t *chain, tb_checkp
             break;
     }
     tb_buf_free(&line);
+}
+
+static void compare_key(tb_str_t line, const tb_signing_key_t *key) {
+    tb_pool_t *pool = tb_pool_new();
+    tb_checkpoint_t checkpoint;
+    const bool is_signed =
+        tb_checkpoint_decode(pool, tb_str_trim(line), &checkpoint, &(tb_err_t){0}) &&
+        checkpoint.key_id.len > 0;
+    if (is_signed && !key)
+        tb_log(TB_WARN, "the database's checkpoints are signed, and this replica has no "
+                        "history.signing_key_file; give it the other replicas' key, since "
+                        "\"tightbeam verify --key\" fails for good after an unsigned checkpoint");
+    else if (is_signed && !tb_str_is(checkpoint.key_id, tb_signing_key_id(key)))
+        tb_log(TB_WARN, "the database's newest checkpoint was signed with another key than "
+                        "history.signing_key_file; unless you are changing the key, give all "
+                        "replicas the same one");
+    tb_pool_free(pool);
+}
+
+bool tb_pg_checkpoints_compare_key(tb_pg_t *pg, const tb_signing_key_t *key) {
+    static const tb_pg_statement_t statement = {
+        .sql = "SELECT bytes FROM checkpoints ORDER BY number DESC LIMIT 1"};
+    PGresult *result = tb_pg_run(pg, &statement, NULL, &(tb_err_t){0});
+    if (!result)
+        return false;
+    if (PQntuples(result) > 0)
+        compare_key(tb_pg_str(result, 0, 0), key);
+    PQclear(result);
+    return true;
 }
 
 bool tb_pg_checkpoints_fail_busy(tb_err_t *err) {

@@ -31,6 +31,7 @@ typedef struct {
     tb_chain_t chain;
     tb_checkpoint_state_t state;
     bool is_signed;
+    bool has_gap; /* `chain` is that of a checkpoint that the database has lost. */
 } tb_pg_checkpoint_head_t;
 
 /* A log's newest entry. All 0 if it has none. */
@@ -53,4 +54,7 @@ void tb_pg_checkpoints_encode(tb_pg_array_t *lines, tb_chain_t *chain, tb_checkp
                               const tb_signing_key_t *key);
 /* The checkpoint has been stored. If the database ever lacks it, the next one leaves a gap. */
 void tb_pg_checkpoints_remember(const tb_chain_t *chain);
+/* Logs a warning if the newest checkpoint is signed, and not with `key`, which may be NULL. Returns
+ * false if it could not be read. */
+bool tb_pg_checkpoints_compare_key(tb_pg_t *pg, const tb_signing_key_t *key);
 bool tb_pg_checkpoints_fail_busy(tb_err_t *err); /* After TB_PG_CHECKPOINT_TRIES. */

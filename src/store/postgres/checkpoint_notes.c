@@ -120,8 +120,10 @@ static outcome_t try_round(round_t *round, tb_err_t *err) {
     if (is_at_rest && round->names.count == notes.count)
         state = TB_CHECKPOINT_STOPPED;
     tb_pg_array_t lines = {.type = TB_PG_BYTES};
-    /* A key that is new signs at once, so that it vouches for all checkpoints so far. */
-    if (count > 0 || state != head.state || (round->key && head.chain.seq > 0 && !head.is_signed))
+    /* A key that is new signs at once, so that it vouches for all checkpoints so far. A gap
+     * is stored at once too, before another replica's checkpoints fill it. */
+    if (count > 0 || state != head.state || head.has_gap ||
+        (round->key && head.chain.seq > 0 && !head.is_signed))
         tb_pg_checkpoints_encode(&lines, &head.chain, state, entries, count, round->key);
     const outcome_t outcome =
         lines.count + round->names.count > 0 ? store(round, &lines, err) : WRITTEN;

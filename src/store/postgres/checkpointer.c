@@ -20,7 +20,8 @@ static struct {
     tb_timer_t *timer; /* NULL before the start. */
     int64_t writing_session;
     unsigned heartbeats;
-    bool has_warned; /* Since the last write that worked. */
+    bool has_warned;       /* Since the last write that worked. */
+    bool has_compared_key; /* Since the last configuration. */
 } state;
 
 const tb_signing_key_t *tb_pg_checkpointer_key(void) {
@@ -39,6 +40,8 @@ static bool is_writer(void) {
 }
 
 bool tb_pg_checkpointer_write(tb_err_t *err) {
+    if (!state.has_compared_key)
+        state.has_compared_key = tb_pg_checkpoints_compare_key(tb_pg_session(), state.key);
     const bool ok = is_writer() ? tb_pg_notes_write(state.key, false, err)
                                 : tb_pg_notes_begin_writing(state.key, err);
     /* session.c tells of a database that is away, and the next session writes. */
@@ -214,6 +217,7 @@ static void configure(const tb_conf_t *conf) {
     tb_signing_key_free(state.key);
     state.key = state.next_key;
     state.next_key = NULL;
+    state.has_compared_key = false;
     write_soon();
 }
 

@@ -81,6 +81,21 @@ PGnotify *tb_pg_next_notification(tb_pg_t *pg) {
 
 /* ---- Losing the connection ---- */
 
+/* For the failures whose own words do not say what to do. */
+static void add_remedy(tb_err_t *err) {
+    static const struct {
+        const char *sign, *remedy;
+    } remedies[] = {
+        {"no password supplied",
+         "put the password in the connection string, since PGPASSWORD and ~/.pgpass are not used"},
+        {"session is read-only", "connect to the primary, and check that it accepts writes"},
+        {"No space left on device", "free some space on the database's disk"},
+    };
+    for (size_t i = 0; i < TB_COUNT(remedies); i++)
+        if (strstr(err->text, remedies[i].sign))
+            tb_err_set(err, "%s; %s", err->text, remedies[i].remedy);
+}
+
 /* libpq's hints are lines that begin with a tab. Each host that was tried has a line of its own. */
 static void describe(tb_err_t *err, const char *what, const char *message) {
     tb_err_set(err, "%s", what);
@@ -91,6 +106,7 @@ static void describe(tb_err_t *err, const char *what, const char *message) {
             tb_err_set(err, "%s%s%.*s", err->text, separator, TB_FMT(line));
             separator = "; ";
         }
+    add_remedy(err);
 }
 
 void tb_pg_disconnect(tb_pg_t *pg, const tb_err_t *cause) {

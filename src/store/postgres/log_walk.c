@@ -19,7 +19,7 @@ tb_pg_log_place_t tb_pg_log_place(const char *name) {
     char file[TB_FILE_PATH_SIZE];
     tb_file_of_log(file, name);
     tb_pg_log_place_t place;
-    snprintf(place.text, sizeof place.text, "database/%s", file);
+    snprintf(place.text, sizeof place.text, TB_DATABASE_PLACE "/%s", file);
     return place;
 }
 

@@ -274,7 +274,7 @@ static const tb_reader_source_t source = {
 
 tb_reader_t *tb_pg_reader_open(const char *postgres_file, tb_pg_role_t role, const char *pid_file) {
     database_t *database = tb_alloc(sizeof *database);
-    *database = (database_t){{&source, "postgres"},
+    *database = (database_t){{&source, TB_DATABASE_PLACE},
                              tb_pg_new(postgres_file, role),
                              .status = tb_alloc(sizeof(status_t))};
     tb_str_copy(database->pid_file, sizeof database->pid_file, tb_str(pid_file));

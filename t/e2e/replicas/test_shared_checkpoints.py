@@ -194,7 +194,7 @@ def test_a_row_that_is_removed_from_the_middle_breaks_the_chain(alone):
     alone.database.query("DELETE FROM lines WHERE number = 2")
     status = alone.start().agent().start("again").status()
     assert status.code() == grpc.StatusCode.DATA_LOSS
-    alone.log.expect(r"database/conversation\.ndjson:2: the hash chain is broken")
+    alone.log.expect(r"postgres/conversation\.ndjson:2: the hash chain is broken")
 
 
 def test_a_cut_before_the_checkpoint_is_noticed_too(alone):
