@@ -10,7 +10,6 @@
 #include "store/postgres/reader.h"
 #include "store/verify.h"
 
-#include <errno.h>
 #include <fcntl.h>
 #include <getopt.h>
 #include <inttypes.h>
@@ -183,8 +182,6 @@ static tb_verify_result_t verify_tar(run_t *run, const char *path) {
     tb_err_t err;
     if (source.fd < 0)
         tb_err_set_errno(&err, "cannot read %s", path);
-    if (source.fd < 0 && errno == ENOENT)
-        tb_err_set(&err, "%s; " DATABASE_ADVICE, err.text);
     tb_reader_t *reader = source.fd >= 0 ? tb_tar_read(&source, &err) : NULL;
     if (!is_stdin)
         tb_close(source.fd);
@@ -200,9 +197,13 @@ static tb_verify_result_t verify_path(run_t *run, const char *path) {
         return verify_tar(run, path);
     char dir[PATH_MAX], log[TB_LOG_NAME_SIZE];
     struct stat status;
-    const bool is_dir = stat(path, &status) == 0 && S_ISDIR(status.st_mode);
-    if (!is_dir && !tb_history_of_file(path, dir, log))
-        return tb_verify_lone_file(path, &run->options);
+    const bool exists = stat(path, &status) == 0, is_dir = exists && S_ISDIR(status.st_mode);
+    if (!is_dir && !tb_history_of_file(path, dir, log)) {
+        const tb_verify_result_t result = tb_verify_lone_file(path, &run->options);
+        if (!exists && !run->is_json) /* A replica may never have made its history.dir. */
+            tb_screen_note(DATABASE_ADVICE);
+        return result;
+    }
     tb_err_t err;
     tb_reader_t *reader = tb_reader_open_dir(is_dir ? path : dir, &err);
     run->options.allows_extract = true;

@@ -5,7 +5,7 @@ import socket
 import subprocess
 import tempfile
 from pathlib import Path
-from typing import Iterator
+from typing import ContextManager, Iterator
 
 from . import outside_tool
 from .sandbox import Sandbox
@@ -23,11 +23,7 @@ http {{
     fastcgi_temp_path fastcgi;
     uwsgi_temp_path uwsgi;
     scgi_temp_path scgi;
-    client_max_body_size 0;
-    server {{
-        listen {address} http2;
-        location / {{ {location} }}
-    }}
+    {servers}
 }}
 """
 
@@ -48,12 +44,19 @@ class Nginx:
         assert becomes_true(lambda: self._access_log.read_text().count(f'" {status} ') >= count)
 
 
-@contextlib.contextmanager
-def serving(sandbox: Sandbox, location: str) -> Iterator[Nginx]:
+def serving(sandbox: Sandbox, location: str) -> ContextManager[Nginx]:
     """`location` has the directives for every request, such as "grpc_pass HOST:PORT;"."""
+    address = sandbox.free_address()
+    server = f"server {{ listen {address} http2; location / {{ {location} }} }}"
+    return running(sandbox, f"client_max_body_size 0; {server}", address)
+
+
+@contextlib.contextmanager
+def running(sandbox: Sandbox, servers: str, address: str) -> Iterator[Nginx]:
+    """`servers` goes into the block "http", and listens on `address`."""
     program = outside_tool("TB_TEST_NGINX")
-    directory, address = Path(tempfile.mkdtemp(dir=sandbox.dir)), sandbox.free_address()
-    (directory / "nginx.conf").write_text(_CONF.format(address=address, location=location))
+    directory = Path(tempfile.mkdtemp(dir=sandbox.dir))
+    (directory / "nginx.conf").write_text(_CONF.format(servers=servers))
     command = [program, "-p", f"{directory}/", "-e", "error.log", "-c", "nginx.conf"]
     with subprocess.Popen(["setpriv", "--pdeathsig", "KILL", *command]) as process:
         try:
