@@ -73,15 +73,28 @@ static void put_delta(peer_t *peer) {
     tb_buf_add(&peer->out, TB_STR(DELTA_TAIL "\r\n"));
 }
 
+static void put_call(peer_t *peer) {
+    static uintmax_t calls;
+    char text[1024];
+    const int len =
+        snprintf(text, sizeof text,
+                 CHUNK_HEAD "{\"index\":0,\"delta\":{\"tool_calls\":[{\"index\":0,\"id\":\"call_%"
+                            "024ju\"," CHAT_CALL_FIELDS "}]},\"finish_reason\":null}]}\n\n",
+                 calls++);
+    tb_buf_printf(&peer->out, "%x\r\n%s\r\n", (unsigned)len, text);
+}
+
 static void put_ending(peer_t *peer) {
+    if (peer->plan.calls)
+        put_call(peer);
     const size_t input = peer->request_size / 4, output = (size_t)peer->plan.deltas;
     char text[1024];
     const int len =
         snprintf(text, sizeof text,
-                 CHUNK_HEAD "{\"index\":0,\"delta\":{},\"finish_reason\":\"stop\"}]}\n\n" CHUNK_HEAD
+                 CHUNK_HEAD "{\"index\":0,\"delta\":{},\"finish_reason\":\"%s\"}]}\n\n" CHUNK_HEAD
                             "],\"usage\":{\"prompt_tokens\":%zu,\"completion_tokens\":%zu,"
                             "\"total_tokens\":%zu}}\n\ndata: [DONE]\n\n",
-                 input, output, input + output);
+                 peer->plan.calls ? "tool_calls" : "stop", input, output, input + output);
     tb_buf_printf(&peer->out, "%x\r\n%s\r\n0\r\n\r\n", (unsigned)len, text);
     peer->is_answering = false;
 }
@@ -161,6 +174,7 @@ static bool read_plan(tb_str_t body, plan_t *plan) {
     plan->tokens = strtol(at, &at, 10);
     plan->interval = strtol(at, &at, 10);
     plan->hold = strtol(at, &at, 10);
+    plan->calls = strtol(at, &at, 10);
     return plan->deltas > 1 && plan->tokens > 0 && plan->tokens <= TOKENS_MAX / plan->deltas &&
            plan->interval >= 0;
 }

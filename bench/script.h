@@ -12,7 +12,14 @@ typedef struct {
     long tokens;   /* In each delta. */
     long interval; /* Microseconds between deltas; 0 for as fast as they are taken. */
     long hold;     /* If set, all but the first delta wait for GET /release. */
+    long calls;    /* If set, the answer ends with the tool call below. */
 } plan_t;
+
+#define TOOL_NAME "read_file"
+#define TOOL_INPUT "{\"path\":\"/src/parser.c\"}"
+#define CHAT_CALL_FIELDS                                                                           \
+    "\"type\":\"function\",\"function\":{\"name\":\"" TOOL_NAME "\",\"arguments\":"                \
+    "\"{\\\"path\\\":\\\"/src/parser.c\\\"}\"}"
 
 /* An answer is a run of tokens: each has its number, the time when it was sent, and a space. So it
  * can be checked however a proxy merges or splits the deltas. */

@@ -9,12 +9,15 @@
 typedef struct {
     plan_t plan; /* With no deltas, a turn only stores an exchange; that needs gRPC. */
     long streams;
-    long turns;            /* The most for each stream. */
-    long duration;         /* Microseconds after which a stream takes no further turn, or 0. */
-    long spread;           /* Microseconds over which the streams start. */
-    long system_size;      /* Bytes. */
-    long message_size;     /* Bytes. */
-    long image_size;       /* Bytes of an image in each message, or 0; gRPC only. */
+    long turns;        /* The most for each stream. */
+    long duration;     /* Microseconds after which a stream takes no further turn, or 0. */
+    long spread;       /* Microseconds over which the streams start. */
+    long system_size;  /* Bytes. */
+    long message_size; /* Bytes. */
+    long image_size;   /* Bytes of an image in each message, or 0; gRPC only. */
+    long result_size;  /* Bytes of a tool's result. If set, turns are those of session.h; HTTP only.
+                        */
+    long speaks_messages;  /* If set, a session is in Anthropic's protocol. */
     long per_conversation; /* Turns before a stream moves to a new one, or 0; not the socket. */
     long name;             /* Conversations are called cNAME-0, cNAME-1 and so on. */
     long client;           /* Calls with the token "client-N", unless this is 0. */

@@ -34,6 +34,8 @@ static const struct {
     {"system_size=", &work.system_size},
     {"message_size=", &work.message_size},
     {"image_size=", &work.image_size},
+    {"result_size=", &work.result_size},
+    {"speaks_messages=", &work.speaks_messages},
     {"per_conversation=", &work.per_conversation},
     {"name=", &work.name},
     {"client=", &work.client},
@@ -162,8 +164,8 @@ static void write_prompts(void) {
     static tb_buf_t system, message;
     work.system = prose(&system, work.system_size);
     prose(&message, work.message_size);
-    tb_buf_printf(&message, "%c%ld %ld %ld %ld", PLAN_MARK, work.plan.deltas, work.plan.tokens,
-                  work.plan.interval, work.plan.hold);
+    tb_buf_printf(&message, "%c%ld %ld %ld %ld %d", PLAN_MARK, work.plan.deltas, work.plan.tokens,
+                  work.plan.interval, work.plan.hold, work.result_size > 0);
     work.message = tb_buf_str(&message);
 }
 

@@ -5,7 +5,6 @@ import json
 import signal
 import sys
 import tempfile
-from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Callable
@@ -33,24 +32,28 @@ _PEERS: dict[str, Callable[[Path], Peer]] = {
 }
 
 
-def _add_list(parser: argparse.ArgumentParser, flag: str, known: list[str]) -> None:
+def _add_list(parser: argparse.ArgumentParser, flag: str, known: list[str],
+              default: list[str]) -> None:
     def parse(text: str) -> list[str]:
         for name in set(text.split(",")) - set(known):
             raise argparse.ArgumentTypeError(f"{name!r} is not one of {','.join(known)}")
         return [name for name in known if name in text.split(",")]
 
-    parser.add_argument(flag, type=parse, default=known, help=f"default: {','.join(known)}")
+    text = f"some of {','.join(known)}; default: {','.join(default)}"
+    parser.add_argument(flag, type=parse, default=default, help=text)
 
 
 def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
-    _add_list(parser, "--peers", list(_PEERS))
-    _add_list(parser, "--rows", [*rows.ROWS, "growth"])
+    _add_list(parser, "--peers", list(_PEERS), list(_PEERS))
+    _add_list(parser, "--rows", [*rows.ROWS, "growth"], rows.ROWS)
     parser.add_argument("--runs", type=int, help="default: 3, or 1 with --quick")
     parser.add_argument("--quick", action="store_true", help="a tenth of each size and time")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write every sample")
     parser.add_argument("--publish", action="store_true", help="rewrite the figures in the docs")
     args = parser.parse_args()
+    if "translated" in args.rows and "session" not in args.rows:
+        parser.error("the row translated is compared with the row session; add that to --rows")
     args.shrink = 10 if args.quick else 1
     if args.runs is None:
         args.runs = 1 if args.quick else 3
@@ -73,26 +76,22 @@ def _compare(args: argparse.Namespace, peers: list[str], scratch: Path, results:
             with _new_peer(name, scratch) as peer:
                 figures = rows.measure(peer, args.rows, args.shrink)
             for figure, value in figures.items():
-                results.add(name, figure, value - (direct.get(figure, 0) if figure in ADDED else 0))
+                results.add(name, figure, value - direct.get(ADDED.get(figure, ""), 0))
             if name == "direct":
                 direct = figures
 
 
-def _grow(args: argparse.Namespace, peers: list[str], scratch: Path, results: Results) -> None:
+def _grow(args: argparse.Namespace, scratch: Path, results: Results) -> None:
     print("growth", file=sys.stderr)
-    with ExitStack() as stack:
-        nginx = stack.enter_context(_new_peer("nginx", scratch)) if "nginx" in peers else None
-        if nginx:
-            nginx.start()
-        growth = Growth(lambda: _new_peer("grpc", scratch), nginx, args.runs, args.shrink)
-        for figure, is_tenfold, value in growth.measure():
-            results.add(TENFOLD if is_tenfold else USUAL, figure, value)
+    growth = Growth(lambda: _new_peer("grpc", scratch), args.runs, args.shrink)
+    for figure, is_tenfold, value in growth.measure():
+        results.add(TENFOLD if is_tenfold else USUAL, figure, value)
 
 
 def _measure(args: argparse.Namespace) -> Results:
     compares = args.rows != ["growth"]
-    peers = [name for name in args.peers if compares or name == "nginx"]
-    if "direct" not in peers and {"first", "paced"} & set(args.rows):
+    peers = list(args.peers) if compares else []
+    if "direct" not in peers and {"first", "paced", "session"} & set(args.rows):
         peers.insert(0, "direct")  # Delays are reported less its own.
     skipped = {name: why for name in peers if (why := install.obstacle(name))}
     peers = [name for name in peers if name not in skipped]
@@ -107,7 +106,7 @@ def _measure(args: argparse.Namespace) -> Results:
             if compares:
                 _compare(args, peers, scratch, results)
             if "growth" in args.rows:
-                _grow(args, peers, scratch, results)
+                _grow(args, scratch, results)
     return results
 
 

@@ -2,7 +2,8 @@
 
 from html import escape
 
-from .goals import FIGURES, Figure
+from .goals import FIGURES, GOALS, Figure
+from .report import streams_note
 from .results import OURS, PEER_TITLES, Results, number
 
 _COLUMNS = 3
@@ -15,12 +16,6 @@ def _bars(results: Results, figure: Figure) -> dict[str, float]:
     return {peer: value for peer, value in medians.items() if value is not None}
 
 
-def _label(results: Results, figure: Figure, peer: str) -> str:
-    """Has the number of streams, where that is less than another peer's."""
-    counts = {other: results.median(other, figure.streams) or 0 for other in PEER_TITLES}
-    return f" ({number(counts[peer])} streams)" if counts[peer] < max(counts.values()) else ""
-
-
 def _panel(results: Results, figure: Figure) -> list[str]:
     bars = _bars(results, figure)
     longest = max(*bars.values(), 1e-9)
@@ -28,7 +23,7 @@ def _panel(results: Results, figure: Figure) -> list[str]:
     for line, (peer, value) in enumerate(bars.items(), 1):
         y, width = line * _LINE, max(value / longest * _BAR_WIDTH, 1)
         colour = "#f0a030" if peer in OURS else "#c3cad3"
-        text = number(value) + _label(results, figure, peer)
+        text = number(value) + streams_note(results, figure, peer)
         # A label that would run into the next panel goes on its bar.
         is_inside = width + 6.5 * len(text) > _PANEL_WIDTH - _LABEL_WIDTH - 10
         shapes += [
@@ -41,7 +36,8 @@ def _panel(results: Results, figure: Figure) -> list[str]:
 
 
 def svg(results: Results) -> str:
-    figures = [figure for figure in FIGURES if figure.goals and _bars(results, figure)]
+    judged = {goal.figure for goal in GOALS}
+    figures = [figure for figure in FIGURES if figure.name in judged and _bars(results, figure)]
     panel_height = (len(PEER_TITLES) + 1) * _LINE
     width, height = _COLUMNS * _PANEL_WIDTH + 10, -(-len(figures) // _COLUMNS) * panel_height + 5
     lines = [

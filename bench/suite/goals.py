@@ -4,45 +4,67 @@ from typing import NamedTuple, Optional
 
 from .results import TENFOLD, USUAL
 
-# Rows measure these whole. They are reported less what no proxy had in the same run.
-ADDED = ("first_p50", "first_p99", "later_p99")
+# Rows measure these whole. They are reported less the figure named here, which no proxy had in the
+# same run.
+ADDED = {
+    **{name: name for name in ("first_p50", "first_p99", "later_p99")},
+    **{
+        f"{row}_first_{percentile}": f"session_first_{percentile}"
+        for row in ("session", "translated")
+        for percentile in ("p50", "p99")
+    },
+}
 
 
 class Figure(NamedTuple):
     name: str
     title: str
-    # For each peer, the most that Tightbeam may take as a multiple of it.
-    goals: dict[str, float] = {}
     streams: str = ""  # The figure that says with how many streams it was measured.
 
 
-_PACED = {"nginx": 2, "portkey": 1 / 3, "litellm": 1 / 15}
-_MEMORY = {"portkey": 1 / 4, "litellm": 1 / 10}
-_AHEAD = {"portkey": 1.0, "litellm": 1.0}
-_FIRST = {"portkey": 1 / 10, "litellm": 1 / 10}
-
 FIGURES = [
-    Figure("paced_cpu", "CPU per delta, paced, µs", _PACED, "paced_streams"),
-    Figure("later_p99", "Added to later deltas, p99, ms", {"portkey": 1}, "paced_streams"),
-    Figure("paced_streams", "Paced streams"),
-    Figure("unpaced_cpu", "CPU per delta, unpaced, µs", {"portkey": 1 / 5, "litellm": 1 / 100}),
-    Figure("unpaced_rate", "Unpaced deltas a second"),
-    Figure("turn_cpu", "CPU per short turn, ms", {"portkey": 1 / 4, "litellm": 1 / 25}),
-    Figure("turn_rate", "Short turns a second"),
-    Figure("turn_bytes", "Their mean request to the provider, bytes"),
-    Figure("first_p50", "Added to the first delta, p50, ms", _FIRST),
-    Figure("first_p99", "Added to the first delta, p99, ms", _FIRST),
-    Figure("first_samples", "Samples of that"),
-    Figure("idle_pss", "Memory when idle, MiB", _MEMORY),
-    Figure("open_pss", "Memory with open streams, MiB", _MEMORY, "open_streams"),
-    Figure("open_streams", "Open streams"),
-    Figure("start", "Start to first answer, ms", {"portkey": 1 / 5}),
-    Figure("alone_paced_cpu", "One agent: CPU per delta, paced, µs", _AHEAD),
-    Figure("alone_turn_cpu", "One agent: CPU per short turn, ms", _AHEAD),
+    Figure("session_cpu", "CPU per turn of a session, ms", "sessions"),
+    Figure("session_first_p50", "Session: added to first delta, p50, ms", "sessions"),
+    Figure("session_first_p99", "Session: added to first delta, p99, ms", "sessions"),
+    Figure("translated_cpu", "CPU per translated turn, ms", "sessions"),
+    Figure("translated_first_p50", "Translated: added to first delta, p50, ms", "sessions"),
+    Figure("turn_cpu", "CPU per short turn, ms"),
+    Figure("first_p50", "Short turn: added to first delta, p50, ms"),
+    Figure("first_p99", "Short turn: added to first delta, p99, ms"),
+    Figure("paced_cpu", "CPU per paced delta, µs", "paced_streams"),
+    Figure("later_p99", "Added to a paced delta, p99, ms", "paced_streams"),
+    Figure("idle_pss", "Memory when idle, MiB"),
+    Figure("open_pss", "Memory with 500 open streams, MiB", "open_streams"),
+    Figure("start", "Start to first answer, ms"),
 ]
+TITLES = {figure.name: figure.title for figure in FIGURES}
 
-# By column, figure and peer: where one column has a goal of its own.
-OWN_GOALS = {("http", "paced_cpu", "nginx"): 1.5}
+
+class Goal(NamedTuple):
+    """`ours` may take at most `most` times what the best of `peers` takes."""
+
+    figure: str
+    peers: tuple[str, ...]
+    most: float
+    ours: str = "http"
+
+
+_GATEWAYS = "portkey", "litellm"
+GOALS = [
+    Goal("session_cpu", ("nginx",), 3),
+    Goal("session_cpu", ("portkey",), 1 / 5),
+    Goal("session_first_p50", _GATEWAYS, 1 / 5),
+    Goal("session_first_p99", _GATEWAYS, 1 / 5),
+    Goal("translated_cpu", ("litellm",), 1 / 10),
+    Goal("turn_cpu", ("portkey",), 1 / 5),
+    Goal("first_p50", _GATEWAYS, 1 / 10),
+    Goal("first_p99", _GATEWAYS, 1 / 10),
+    Goal("paced_cpu", ("nginx",), 1.25),
+    Goal("paced_cpu", ("portkey",), 1 / 3),
+    Goal("paced_cpu", ("nginx",), 2, ours="grpc"),
+    Goal("idle_pss", ("portkey",), 1 / 5),
+    Goal("open_pss", ("portkey",), 1 / 4),
+]
 
 NOISE = 1.25  # Up to this multiple, two figures count as the same.
 
@@ -62,11 +84,7 @@ GROWTH = {
     "History of 200 and 2,000 messages": [
         Line("history_delta_cpu", "CPU per delta, µs", NOISE),
         Line("load", "Loading it, ms", 10 * NOISE),
-        Line("history_request", "Request to the provider, KB"),
-        Line("memcpy", "memcpy of that, µs"),
-        Line("nginx_turn_cpu", "nginx's CPU to relay that, µs"),
-        Line("history_turn_cpu", "CPU per turn, µs; ratio to memcpy", base="memcpy"),
-        Line("history_turn_cpu", "CPU per turn, µs; ratio to nginx", base="nginx_turn_cpu"),
+        Line("history_turn_cpu", "CPU per turn, µs"),
     ],
     "History of 5 and 50 images": [
         Line("images_log", "Log, MB"),

@@ -2,10 +2,9 @@
 
 import signal
 import time
-import timeit
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Callable, Iterator, Optional
+from typing import Callable, Iterator
 
 from . import provider
 from .load import SECOND, Work, new_name
@@ -17,12 +16,6 @@ from .usage import CpuMeter, descriptors, pss_mib
 Samples = Iterator[tuple[str, bool, float]]
 
 _SIZES = {False: 1, True: 10}
-
-
-def _memcpy_us(size: int) -> float:
-    source, target = memoryview(b"x" * size), memoryview(bytearray(size))
-    scope = {"source": source, "target": target}
-    return min(timeit.repeat("target[:] = source", globals=scope, number=20)) / 20 * SECOND
 
 
 def _delta_cpu(peer: Peer, work: Work) -> float:
@@ -37,13 +30,10 @@ def _delta_cpu(peer: Peer, work: Work) -> float:
 
 
 class Growth:
-    """`new_controller` gives one with an empty log. `nginx`, if there is one, is running."""
+    """`new_controller` gives one with an empty log."""
 
-    def __init__(
-        self, new_controller: Callable[[], Peer], nginx: Optional[Peer], runs: int, shrink: int
-    ) -> None:
+    def __init__(self, new_controller: Callable[[], Peer], runs: int, shrink: int) -> None:
         self._new_controller = new_controller
-        self._nginx = nginx
         self._runs = runs
         self._shrink = shrink
 
@@ -70,14 +60,7 @@ class Growth:
             yield "load", (cold - warm) / 1000
 
             peer.run(each)
-            requests = provider.RequestMeter()
             yield "history_turn_cpu", peer.run(replace(each, turns=5))[1]
-            request_size = round(requests.mean_bytes())
-            yield "history_request", request_size / 1000
-            yield "memcpy", _memcpy_us(request_size)
-            if self._nginx:
-                relay = Work(streams=each.streams, turns=20, system_size=request_size)
-                yield "nginx_turn_cpu", self._nginx.run(relay)[1]
 
             paced = replace(each, deltas=500 // self._shrink, interval=SECOND // 1000)
             yield "history_delta_cpu", _delta_cpu(peer, paced)

@@ -38,6 +38,8 @@ class Work:
     system_size: int = 1800
     message_size: int = 100
     image_size: int = 0
+    result_size: int = 0
+    speaks_messages: bool = False
     per_conversation: int = 1
     client: int = 0
     name: int = field(default_factory=new_name)

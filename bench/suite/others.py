@@ -79,12 +79,17 @@ class Portkey(_Proxy):
 
 class LiteLlm(_Proxy):
     paced_streams = 15  # At 100 it fills a core and falls behind.
+    translates_sessions = True
 
     def launch(self) -> None:
         model = {"model": "openai/gpt-4o-mini", "api_base": provider.URL, "api_key": "fake"}
         settings = {
             "model_list": [{"model_name": "gpt-4o-mini", "litellm_params": model}],
-            "litellm_settings": {"telemetry": False},
+            "litellm_settings": {
+                "telemetry": False,
+                # Else it would translate to Responses, which the provider does not speak.
+                "use_chat_completions_url_for_anthropic_messages": True,
+            },
         }
         (self.home / "litellm.yaml").write_text(json.dumps(settings))
         env = {

@@ -18,6 +18,9 @@ class Peer(ABC):
 
     paced_streams = 100
     open_streams = 500
+    sessions = 10
+    relays_sessions = True
+    translates_sessions = False  # From Messages to Chat.
 
     def __init__(self, home: Path) -> None:
         self.home = home
@@ -39,6 +42,12 @@ class Peer(ABC):
 
     def make_room(self, streams: int) -> None:
         """Starts what else it needs for that many streams."""
+
+    def prepare_sessions(self) -> None:
+        """Turns on what it is to have in the rows for sessions."""
+
+    def settle(self) -> None:
+        """Finishes the work that the last turns have left for later."""
 
     def short_turns(self, work: Work) -> Work:
         """Adapts `work`, so that requests have 2 KB on average, however long a stream goes on."""
@@ -71,6 +80,7 @@ class Peer(ABC):
             meter = CpuMeter(self.pids)
             load.begin()
             outcome = load.outcome()
+            self.settle()
             return outcome, meter.microseconds() / outcome["turns"]
 
     def warm(self, streams: int, duration: int = 1) -> None:

@@ -3,23 +3,23 @@
 from pathlib import Path
 
 from . import chart, report
-from .goals import FIGURES
+from .goals import TITLES
 from .process import ROOT, Failure
 from .results import PEER_TITLES, Results, number
 
 _PAGE, _README = ROOT / "docs/performance.md", ROOT / "README.md"
 _BEGIN, _END = "<!-- bench/run --publish writes from here -->\n", "<!-- to here -->\n"
 _IMAGE = "![The medians as bars; shorter is better](performance.svg)"
-_HEADLINE_FIGURES = "paced_cpu", "turn_cpu", "first_p50", "idle_pss", "start"
-_HEADLINE_PEERS = "http", "grpc", "portkey", "litellm"
+_HEADLINE_FIGURES = (
+    "session_cpu", "translated_cpu", "turn_cpu", "first_p50", "paced_cpu", "idle_pss", "start")
+_HEADLINE_PEERS = "http", "nginx", "portkey", "litellm"
 
 
 def _headline(results: Results) -> str:
-    titles = {figure.name: figure.title for figure in FIGURES}
     rows = [["", *(PEER_TITLES[peer] for peer in _HEADLINE_PEERS)]]
     for name in _HEADLINE_FIGURES:
         medians = (results.median(peer, name) for peer in _HEADLINE_PEERS)
-        rows.append([titles[name], *("not run" if m is None else number(m) for m in medians)])
+        rows.append([TITLES[name], *("not run" if m is None else number(m) for m in medians)])
     head, *body = (f"| {' | '.join(cells)} |\n" for cells in rows)
     return "".join([head, "|---" + "|--:" * len(_HEADLINE_PEERS) + "|\n", *body])
 

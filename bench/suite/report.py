@@ -3,8 +3,8 @@
 import statistics
 from typing import Optional
 
-from .goals import ADDED, FIGURES, GROWTH, GROWTH_COLUMNS, OWN_GOALS, Line
-from .results import OURS, PEER_TITLES, TENFOLD, USUAL, Results, number
+from .goals import FIGURES, GOALS, GROWTH, GROWTH_COLUMNS, TITLES, Figure, Goal, Line
+from .results import PEER_TITLES, TENFOLD, USUAL, Results, number
 
 
 def median_and_range(samples: list[float]) -> str:
@@ -21,8 +21,7 @@ def _cell(results: Results, column: str, figure: str) -> str:
     if middle is None:
         return ""
     low, high = number(min(values)), number(max(values))
-    text = number(middle) if low == high else f"{number(middle)} ({low} to {high})"
-    return f"{text} in all" if column == "direct" and figure in ADDED else text
+    return number(middle) if low == high else f"{number(middle)} ({low} to {high})"
 
 
 def _ratio(value: float) -> str:
@@ -36,37 +35,38 @@ def _verdict(value: Optional[float], base: Optional[float], most: Optional[float
     return ratio if most is None else f"{ratio}, {'met' if value <= most * base else '**missed**'}"
 
 
+def streams_note(results: Results, figure: Figure, peer: str) -> str:
+    """Has the number of streams, where that is less than another peer's."""
+    counts = {other: results.median(other, figure.streams) or 0 for other in PEER_TITLES}
+    return f", {number(counts[peer])} streams" if counts[peer] < max(counts.values()) else ""
+
+
+def _figure_cell(results: Results, figure: Figure, peer: str) -> str:
+    cell = _cell(results, peer, figure.name)
+    return cell and cell + streams_note(results, figure, peer)
+
+
 def _figures(results: Results) -> str:
-    peers = [peer for peer in PEER_TITLES if peer in results.samples]
-    rows = [[f.title, *(_cell(results, peer, f.name) for peer in peers)] for f in FIGURES]
+    peers = [peer for peer in PEER_TITLES if peer in results.samples and peer != "direct"]
+    rows = [[f.title, *(_figure_cell(results, f, peer) for peer in peers)] for f in FIGURES]
     return _table(["", *(PEER_TITLES[peer] for peer in peers)], [r for r in rows if any(r[1:])])
 
 
-def _against(results: Results, ours: str, peer: str, figure: str, most: float) -> str:
-    value = results.median(ours, figure)
-    if own := OWN_GOALS.get((ours, figure, peer)):
-        verdict = _verdict(value, results.median(peer, figure), own)
-        return verdict and f"{verdict} (its goal is {_ratio(own)})"
-    count, full = (results.median(column, "open_streams") for column in (ours, peer))
-    idle = results.median(ours, "idle_pss")
-    if figure != "open_pss" or not (value and idle and count and full) or count == full:
-        return _verdict(value, results.median(peer, figure), most)
-    # Sidecars: the first pays for the pages that all share, and each further one adds the same.
-    value = idle + (value - idle) / (count - 1) * (full - 1)
-    scaled = _verdict(value, results.median(peer, figure), most)
-    return f"{scaled} (scaled from {number(count)} streams)"
+def _goal_row(results: Results, goal: Goal) -> list[str]:
+    """Is empty unless all that the goal compares has been measured."""
+    ours = results.median(goal.ours, goal.figure)
+    theirs = {peer: value for peer in goal.peers
+              if (value := results.median(peer, goal.figure)) is not None}
+    if ours is None or len(theirs) < len(goal.peers):
+        return []
+    best = min(theirs, key=lambda peer: theirs[peer])
+    names = [TITLES[goal.figure], PEER_TITLES[goal.ours], PEER_TITLES[best]]
+    return [*names, _ratio(goal.most), _verdict(ours, theirs[best], goal.most)]
 
 
 def _goals(results: Results) -> str:
-    fronts = [front for front in OURS if front in results.samples]
-    rows = [
-        [figure.title, PEER_TITLES[peer], _ratio(most)]
-        + [_against(results, front, peer, figure.name, most) for front in fronts]
-        for figure in FIGURES
-        for peer, most in figure.goals.items()
-    ]
-    head = ["", "Against", "Goal", *(PEER_TITLES[front] for front in fronts)]
-    return _table(head, [row for row in rows if any(row[3:])])
+    rows = [row for goal in GOALS if (row := _goal_row(results, goal))]
+    return _table(["", "Of", "Against", "Goal", "Result"], rows)
 
 
 def _growth_row(results: Results, line: Line) -> list[str]:

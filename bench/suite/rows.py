@@ -1,10 +1,11 @@
 """The work that every peer is given. Each row returns figures that goals.py names."""
 
 import time
+from dataclasses import replace
 from typing import Callable
 
 from . import provider
-from .load import SECOND, UNLIMITED, Work
+from .load import SECOND, UNLIMITED, Work, new_name
 from .peer import Peer
 from .usage import pss_mib
 
@@ -28,45 +29,18 @@ def _memory(peer: Peer, shrink: int) -> Figures:
 
 
 def _first(peer: Peer, shrink: int) -> Figures:
-    outcome, cpu = peer.run(
-        peer.short_turns(Work(turns=1000 // shrink, duration=4 * SECOND // shrink))
-    )
-    return {
-        "first_p50": outcome["first_p50"] / 1000,
-        "first_p99": outcome["first_p99"] / 1000,
-        "first_samples": outcome["turns"],
-        "alone_turn_cpu": cpu / 1000,
-    }
-
-
-def _alone(peer: Peer, shrink: int) -> Figures:
-    work = Work(deltas=200 // shrink, interval=PACE)
-    return {"alone_paced_cpu": peer.run(work)[1] / work.deltas}
+    work = peer.short_turns(Work(turns=1000 // shrink, duration=4 * SECOND // shrink))
+    outcome = peer.run(work)[0]
+    return {"first_p50": outcome["first_p50"] / 1000, "first_p99": outcome["first_p99"] / 1000}
 
 
 def _turns(peer: Peer, shrink: int) -> Figures:
     streams = 64 // shrink
     peer.warm(streams)
     requests = provider.RequestMeter()
-    outcome, cpu = peer.run(
-        peer.short_turns(Work(streams=streams, turns=UNLIMITED, duration=2 * SECOND // shrink))
-    )
-    return {
-        "turn_cpu": cpu / 1000,
-        "turn_rate": outcome["turns"] * SECOND / (outcome["ended"] - outcome["started"]),
-        "turn_bytes": requests.mean_bytes(),
-    }
-
-
-def _unpaced(peer: Peer, shrink: int) -> Figures:
-    work = Work(deltas=2000 // shrink, streams=4, turns=50, duration=SECOND // shrink)
-    peer.warm(work.streams)
-    outcome, cpu = peer.run(work)
-    seconds = (outcome["ended"] - outcome["started"]) / SECOND
-    return {
-        "unpaced_cpu": cpu / work.deltas,
-        "unpaced_rate": outcome["turns"] * work.deltas / seconds,
-    }
+    work = Work(streams=streams, turns=UNLIMITED, duration=2 * SECOND // shrink)
+    cpu = peer.run(peer.short_turns(work))[1]
+    return {"turn_cpu": cpu / 1000, "turn_bytes": requests.mean_bytes()}
 
 
 def _paced(peer: Peer, shrink: int) -> Figures:
@@ -81,14 +55,29 @@ def _paced(peer: Peer, shrink: int) -> Figures:
     }
 
 
+def _sessions(peer: Peer, shrink: int, name: str, speaks_messages: bool) -> Figures:
+    """Requests grow from 50 KB to 1 MB."""
+    streams = max(peer.sessions // shrink, 1)
+    work = Work(streams=streams, turns=100 // shrink, per_conversation=0, client=1,
+                system_size=19_500, result_size=8_700, speaks_messages=speaks_messages)
+    peer.run(replace(work, turns=3, name=new_name()))
+    requests = provider.RequestMeter()
+    outcome, cpu = peer.run(work)
+    return {
+        f"{name}_cpu": cpu / 1000,
+        f"{name}_first_p50": outcome["first_p50"] / 1000,
+        f"{name}_first_p99": outcome["first_p99"] / 1000,
+        f"{name}_bytes": requests.mean_bytes(),
+        "sessions": streams,
+    }
+
+
 _TIMED: dict[str, Callable[[Peer, int], Figures]] = {
     "first": _first,
-    "alone": _alone,
     "turns": _turns,
-    "unpaced": _unpaced,
     "paced": _paced,
 }
-ROWS = ["start", "memory", *_TIMED]
+ROWS = ["start", "memory", *_TIMED, "session", "translated"]
 
 
 def measure(peer: Peer, rows: list[str], shrink: int) -> Figures:
@@ -103,6 +92,14 @@ def measure(peer: Peer, rows: list[str], shrink: int) -> Figures:
         peer.warm(4, SECOND // shrink)
     for row in timed:
         figures |= row(peer, shrink)
+    relays = "session" in rows and peer.relays_sessions
+    translates = "translated" in rows and peer.translates_sessions
+    if relays or translates:
+        peer.prepare_sessions()
+    if relays:
+        figures |= _sessions(peer, shrink, "session", speaks_messages=False)
+    if translates:
+        figures |= _sessions(peer, shrink, "translated", speaks_messages=True)
     if not peer.servers:
         return {name: value for name, value in figures.items() if not name.endswith("_cpu")}
     return figures

@@ -1,6 +1,8 @@
 """Tightbeam as a peer: one controller with a child Job or an external Job, or a sidecar for each
 stream."""
 
+import hashlib
+import json
 import os
 import secrets
 import subprocess
@@ -9,17 +11,24 @@ from pathlib import Path
 
 from . import provider
 from .peer import Peer
-from .process import ROOT, Server
+from .process import ROOT, Failure, Server
 
 BINARY = Path(os.environ.get("TB_BENCH_BINARY") or ROOT / "objs/static/tightbeam").absolute()
 
 _PORT = 9002
 GRPC_PORT, HTTP_PORT = _PORT, _PORT + 1  # Of a controller that listens on both.
 _SECRET_DIR = 'secret_dir = "../secrets";'
+_PRICES = 'prices = ( { match = "*"; input = 0.15; output = 0.6; } );'
+_TEAM = f"""
+history = {{ dir = "team-history"; signing_key_file = "../signing.pem"; }};
+clients = ( {{ name = "agents"; token_sha256 = "{hashlib.sha256(b"client-1").hexdigest()}";
+    daily_usd = 10000.0; monthly_usd = 100000.0; }} );
+"""
 
 
 class _Tightbeam(Peer):
     binary = BINARY
+    relays_sessions = False
 
     def __init__(self, home: Path) -> None:
         super().__init__(home)
@@ -46,6 +55,13 @@ class _Tightbeam(Peer):
         )
         self.servers.append(Server([self.binary, "-c", "tightbeam.conf"], home))
 
+    def finish_indexing(self) -> None:
+        """A list is answered only once the index has every line."""
+        command = [str(self.binary), "conversations", "--json", "-c", "0/tightbeam.conf"]
+        listing = subprocess.run(command, cwd=self.home, capture_output=True, text=True)
+        if listing.returncode != 0 or not json.loads(listing.stdout)["complete"]:
+            raise Failure(f"the index is not complete: {listing.stderr or listing.stdout}")
+
 
 class Controller(_Tightbeam):
     def launch(self) -> None:
@@ -60,11 +76,29 @@ class Controller(_Tightbeam):
 class HttpApi(_Tightbeam):
     """The controller as a proxy like the others: it gets their requests, and relays them."""
 
+    relays_sessions = translates_sessions = True
+    _is_for_team = False
+
     def launch(self) -> None:
         grpc = f'grpc = {{ listen = "unix:{self.sockets}/grpc.sock"; }};'
         front = f'{grpc} http = {{ listen = "127.0.0.1:{_PORT}"; }};'
-        self.add_instance(front, f'{_SECRET_DIR} concurrency = 1024; aliases = ("gpt-4o-mini");')
+        model = f'{_SECRET_DIR} concurrency = 1024; aliases = ("gpt-4o-mini");'
+        if self._is_for_team:
+            front, model = f"{front} {_TEAM}", f"{model} {_PRICES}"
+        self.add_instance(front, model)
         self.servers[0].wait_listening(_PORT)
+
+    def prepare_sessions(self) -> None:
+        """Starts again as a team would run it, with an empty history."""
+        self.stop()
+        key = "openssl genpkey -algorithm ed25519 -out signing.pem"
+        subprocess.run(key.split(), cwd=self.home, check=True)
+        self._is_for_team = True
+        self.launch()
+
+    def settle(self) -> None:
+        if self._is_for_team:
+            self.finish_indexing()
 
     def target(self, streams: int) -> list[str]:
         return ["http", str(_PORT)]
@@ -108,11 +142,6 @@ class Replicas(_Tightbeam):
 
     def target(self, streams: int) -> list[str]:
         return [self._protocol, ",".join(str(ports[self._protocol]) for ports in self._ports)]
-
-    def finish_indexing(self) -> None:
-        """A list is answered only once the index has every line."""
-        command = [str(self.binary), "conversations", "-c", "0/tightbeam.conf"]
-        subprocess.run(command, cwd=self.home, check=True, capture_output=True)
 
 
 class Pod(Controller):
