@@ -39,3 +39,15 @@ size_t tb_scan_unescaped(tb_str_t text) {
         at++;
     return at;
 }
+
+size_t tb_scan_until_pair(tb_str_t text, signed char first, signed char second) {
+    size_t at = 0;
+    for (; text.len - at > sizeof(vector_t); at += sizeof(vector_t))
+        if (any_true((load_vector(text.ptr + at) == first) &
+                     (load_vector(text.ptr + at + 1) == second)))
+            break;
+    for (; at + 1 < text.len; at++)
+        if (text.ptr[at] == first && text.ptr[at + 1] == second)
+            return at;
+    return text.len;
+}

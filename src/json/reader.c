@@ -4,6 +4,7 @@
  * decodes lone surrogates wrongly. */
 #include "json/reader.h"
 
+#include "core/scan.h"
 #include "core/utf8.h"
 
 #include <ctype.h>
@@ -20,10 +21,11 @@ typedef struct {
     tb_json_rules_t rules;
     tb_err_t *err;
     yajl_handle yajl;
+    yajl_callbacks callbacks; /* yajl looks here for each token, so they can be changed. */
     bool has_bad_utf8;
 
     size_t at; /* Where the last token ended. */
-    size_t depth, value_count, skipped_count;
+    size_t depth, value_count;
     tb_str_t key, key_span; /* For the next value. */
     tb_json_t *root;
     /* The innermost array or object that is open. Until it closes, its `next` is its parent. */
@@ -60,11 +62,13 @@ static bool is_low_surrogate(unsigned long unit) {
 size_t tb_json_find_lone_surrogate(tb_str_t text) {
     const size_t len = TB_JSON_UNICODE_ESCAPE_LEN;
     for (size_t at = 0; at < text.len;) {
-        const char *backslash = memchr(text.ptr + at, '\\', text.len - at);
-        if (!backslash)
-            break;
-        at = (size_t)(backslash - text.ptr);
-        const unsigned long unit = escaped_unit(tb_str_skip(text, at));
+        const size_t from = at;
+        at += tb_scan_until_pair(tb_str_skip(text, at), '\\', 'u');
+        /* After an odd number of backslashes, this one is itself escaped. */
+        size_t backslashes = 0;
+        while (at - backslashes > from && text.ptr[at - backslashes - 1] == '\\')
+            backslashes++;
+        const unsigned long unit = backslashes % 2 ? 0 : escaped_unit(tb_str_skip(text, at));
         if (is_high_surrogate(unit) && is_low_surrogate(escaped_unit(tb_str_skip(text, at + len))))
             at += 2 * len;
         else if (is_high_surrogate(unit) || is_low_surrogate(unit))
@@ -126,13 +130,6 @@ static inline tb_str_t keep_string(const parser_t *parser, tb_str_t span, tb_str
 }
 
 /* ---- The tree ---- */
-
-/* Counts the key or value that is being read if it lies too deep to be kept. */
-static bool skips(parser_t *parser) {
-    const bool is_too_deep = parser->depth > parser->rules.max_depth;
-    parser->skipped_count += is_too_deep;
-    return is_too_deep;
-}
 
 static bool count_value(parser_t *parser) {
     return ++parser->value_count <= parser->rules.max_values ||
@@ -210,8 +207,6 @@ static bool read_scalar(parser_t *parser, tb_json_type_t type, size_t len) {
     if (!find_token(parser))
         return false;
     const tb_str_t span = take_token(parser, len);
-    if (skips(parser))
-        return true;
     add_value(parser, type, span);
     return count_value(parser);
 }
@@ -234,8 +229,6 @@ static int on_string(void *ctx, const unsigned char *decoded, size_t len) {
     if (!find_token(parser))
         return false;
     const tb_str_t span = take_string_token(parser);
-    if (skips(parser))
-        return true;
     add_value(parser, TB_JSON_STRING, span)->string =
         keep_string(parser, span, (tb_str_t){(const char *)decoded, len});
     return count_value(parser);
@@ -246,8 +239,6 @@ static int on_key(void *ctx, const unsigned char *decoded, size_t len) {
     if (!find_token(parser))
         return false;
     const tb_str_t span = take_string_token(parser);
-    if (skips(parser))
-        return true;
     parser->key_span = span;
     parser->key = keep_string(parser, span, (tb_str_t){(const char *)decoded, len});
     return count_value(parser);
@@ -261,16 +252,18 @@ static bool fail_too_deep(const parser_t *parser) {
                    limit < TB_JSON_DEPTH_MAX ? limit : TB_JSON_DEPTH_MAX);
 }
 
+static void begin_skipping(parser_t *parser);
+
 static int on_open(void *ctx) {
     parser_t *parser = ctx;
     if (!find_token(parser))
         return false;
     const tb_str_t bracket = take_token(parser, 1);
-    const bool is_skipped = skips(parser);
-    if (++parser->depth > parser->rules.max_depth && !parser->rules.skips_deeper)
-        return fail_too_deep(parser);
-    if (is_skipped)
-        return true;
+    if (++parser->depth > parser->rules.max_depth) {
+        if (!parser->rules.skips_deeper)
+            return fail_too_deep(parser);
+        begin_skipping(parser);
+    }
     tb_json_t *value =
         add_value(parser, bracket.ptr[0] == '{' ? TB_JSON_OBJECT : TB_JSON_ARRAY, bracket);
     value->next = parser->open;
@@ -284,14 +277,60 @@ static int on_close(void *ctx) {
     if (!find_token(parser))
         return false;
     const tb_str_t bracket = take_token(parser, 1);
-    if (--parser->depth > parser->rules.max_depth)
-        return true;
+    parser->depth--;
     tb_json_t *value = parser->last = parser->open;
     parser->open = (tb_json_t *)value->next;
     value->next = NULL;
     value->span.len = (size_t)(bracket.ptr + 1 - value->span.ptr);
     return !parser->rules.refuses_repeated_keys || value->type != TB_JSON_OBJECT ||
            check_keys_differ(parser, value);
+}
+
+static const yajl_callbacks reading_callbacks = {
+    .yajl_null = on_null,
+    .yajl_boolean = on_bool,
+    .yajl_number = on_number,
+    .yajl_string = on_string,
+    .yajl_map_key = on_key,
+    .yajl_start_map = on_open,
+    .yajl_end_map = on_close,
+    .yajl_start_array = on_open,
+    .yajl_end_array = on_close,
+};
+
+/* ---- Skipping an array or object that is too deep to be kept ----
+ * yajl still checks its syntax. But it decodes no string for which it has no callback, and decoding
+ * is half of its work. */
+
+static int on_skipped_open(void *ctx) {
+    ((parser_t *)ctx)->depth++;
+    return true;
+}
+
+/* yajl refuses these two bytes in a string, so any that is found here stands between tokens. */
+static bool check_white_space(const parser_t *parser, tb_str_t skipped) {
+    const char *tab = memchr(skipped.ptr, '\v', skipped.len);
+    const char *feed = memchr(skipped.ptr, '\f', tab ? (size_t)(tab - skipped.ptr) : skipped.len);
+    const char *first = feed ? feed : tab;
+    return !first || fail_syntax(parser, "invalid token", (size_t)(first - parser->text.ptr) + 1);
+}
+
+static int on_skipped_close(void *ctx) {
+    parser_t *parser = ctx;
+    if (parser->depth - 1 > parser->rules.max_depth) {
+        parser->depth--;
+        return true;
+    }
+    parser->callbacks = reading_callbacks;
+    const size_t bracket = yajl_get_bytes_consumed(parser->yajl) - 1;
+    return check_white_space(parser, take_token(parser, bracket - parser->at)) && on_close(parser);
+}
+
+static void begin_skipping(parser_t *parser) {
+    parser->callbacks = (yajl_callbacks){.yajl_start_map = on_skipped_open,
+                                         .yajl_end_map = on_skipped_close,
+                                         .yajl_start_array = on_skipped_open,
+                                         .yajl_end_array = on_skipped_close};
 }
 
 /* ---- Reading a text ---- */
@@ -312,20 +351,10 @@ static bool check_nothing_follows(const parser_t *parser) {
 }
 
 static bool parse(parser_t *parser) {
-    static const yajl_callbacks callbacks = {
-        .yajl_null = on_null,
-        .yajl_boolean = on_bool,
-        .yajl_number = on_number,
-        .yajl_string = on_string,
-        .yajl_map_key = on_key,
-        .yajl_start_map = on_open,
-        .yajl_end_map = on_close,
-        .yajl_start_array = on_open,
-        .yajl_end_array = on_close,
-    };
+    parser->callbacks = reading_callbacks;
     const tb_str_t input = replace_lone_surrogates(parser->pool, parser->text);
     parser->has_bad_utf8 = !tb_utf8_valid(input);
-    parser->yajl = yajl_alloc(&callbacks, NULL, parser);
+    parser->yajl = yajl_alloc(&parser->callbacks, NULL, parser);
     yajl_config(parser->yajl, yajl_dont_validate_strings, 1);
     yajl_status status = yajl_parse(parser->yajl, (const unsigned char *)input.ptr, input.len);
     /* A document that is only a number is reported once yajl knows that no digit follows. */
@@ -378,15 +407,48 @@ bool tb_json_is_valid(tb_str_t text) {
     return is_valid;
 }
 
+/* ---- Counting values ---- */
+
+static int count_token(void *count) {
+    ++*(size_t *)count;
+    return true;
+}
+
+static int count_bool(void *count, int is_true) {
+    (void)is_true;
+    return count_token(count);
+}
+
+static int count_number(void *count, const char *digits, size_t len) {
+    (void)digits, (void)len;
+    return count_token(count);
+}
+
+static int count_string(void *count, const unsigned char *decoded, size_t len) {
+    (void)decoded, (void)len;
+    return count_token(count);
+}
+
 size_t tb_json_count_values(tb_str_t text) {
-    tb_err_t ignored;
-    parser_t parser = {.pool = tb_pool_new(),
-                       .text = text,
-                       .rules = {.max_values = SIZE_MAX, .skips_deeper = true},
-                       .err = &ignored};
-    parse(&parser);
-    tb_pool_free(parser.pool);
-    return parser.value_count + parser.skipped_count;
+    static const yajl_callbacks callbacks = {
+        .yajl_null = count_token,
+        .yajl_boolean = count_bool,
+        .yajl_number = count_number,
+        .yajl_string = count_string,
+        .yajl_map_key = count_string,
+        .yajl_start_map = count_token,
+        .yajl_start_array = count_token,
+    };
+    size_t count = 0;
+    tb_pool_t *pool = tb_pool_new();
+    const tb_str_t input = replace_lone_surrogates(pool, text);
+    yajl_handle yajl = yajl_alloc(&callbacks, NULL, &count);
+    yajl_config(yajl, yajl_dont_validate_strings, 1);
+    if (yajl_parse(yajl, (const unsigned char *)input.ptr, input.len) == yajl_status_ok)
+        yajl_complete_parse(yajl);
+    yajl_free(yajl);
+    tb_pool_free(pool);
+    return count;
 }
 
 /* ---- Numbers ---- */

@@ -98,12 +98,31 @@ static void test_the_limits_are_exact(void **state) {
 }
 
 static void test_a_skipped_part_keeps_its_span_and_is_still_checked(void **state) {
-    const tb_json_rules_t shallow = {1, 5, .skips_deeper = true};
+    const tb_json_rules_t shallow = {1, 7, .skips_deeper = true};
     const tb_json_t *root = read_by(*state, TB_STR("{\"a\":[{\"x\":[1]},2],\"b\":7}"), shallow);
     assert_str(tb_json_get_span(root, "a"), "[{\"x\":[1]},2]");
     assert_null(tb_json_first_item(tb_json_get(root, "a")));
     assert_int_equal(tb_json_get_count(root, "b"), 7);
     assert_null(read_by(*state, TB_STR("{\"a\":[[1,]]}"), shallow));
+    assert_null(read_by(*state, TB_STR("{\"a\":[\"\\x\"]}"), shallow));
+    assert_null(read_by(*state, TB_STR("{\"a\":[[\"]]}"), shallow));
+    assert_null(read_by(*state, TB_STR("{\"a\":[1,\f2,\v3]}"), shallow));
+    assert_has(tb_str(err.text), "invalid token at byte 9");
+    assert_null(read_by(*state, TB_STR("{\"a\":[[1]\v]}"), shallow));
+    root = read_by(*state, TB_STR("{\"a\": [ \"]\\n\" ] ,\"b\":{},\"c\":\"\\n\"}"), shallow);
+    assert_str(tb_json_get_span(root, "a"), "[ \"]\\n\" ]");
+    assert_str(tb_json_get_string(root, "c"), "\n");
+}
+
+static void test_a_lone_surrogate_is_found_at_any_offset(void **state) {
+    for (size_t offset = 0; offset < 40; offset++) {
+        const tb_str_t escaped =
+            tb_pool_printf(((tb_test_t *)*state)->pool, "%*s\\\\ud83d", (int)offset, "");
+        const tb_str_t lone =
+            tb_pool_printf(((tb_test_t *)*state)->pool, "%*s\\\\\\ud83d", (int)offset, "");
+        assert_int_equal(tb_json_find_lone_surrogate(escaped), escaped.len);
+        assert_int_equal(tb_json_find_lone_surrogate(lone), offset + 2);
+    }
 }
 
 static void test_numbers(void **state) {
@@ -174,6 +193,7 @@ int main(void) {
         TB_TEST(test_the_last_repeated_key_wins_unless_repeats_are_refused),
         TB_TEST(test_the_limits_are_exact),
         TB_TEST(test_a_skipped_part_keeps_its_span_and_is_still_checked),
+        TB_TEST(test_a_lone_surrogate_is_found_at_any_offset),
         TB_TEST(test_numbers),
         TB_TEST(test_equality_ignores_spelling_and_the_order_of_members),
         TB_TEST(test_an_object_is_compacted_and_keeps_its_numbers),
