@@ -98,6 +98,8 @@ typedef struct {
     bool passes_model;         /* That name is sent, unless the credential directory has a model. */
     tb_answer_state_t *states; /* In order. Only of translated answers that this model gave. */
     size_t state_count;
+    /* Optional, and not sent to the Job. It saves reading the body again (protocol/demand.h). */
+    const struct tb_body_demand *demand;
 } tb_relay_request_t;
 
 /* ---- From the Job ---- */

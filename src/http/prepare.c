@@ -5,6 +5,7 @@
 #include "http/error.h"
 #include "http/fitting.h"
 #include "http/room.h"
+#include "protocol/demand.h"
 #include "protocol/guard.h"
 #include "json/writer.h"
 
@@ -224,6 +225,10 @@ static bool prepare(tb_preparation_t *preparation, tb_pool_t *trees, const tb_co
         return false;
     describe(preparation, trees, &sent, whole);
     tb_relayed_request_t *relayed = &preparation->result.request;
+    const bool is_quoted = model->prices.count > 0 || (client && tb_client_has_budget(client));
+    if (is_quoted && preparation->guarded.len == 0)
+        relayed->request.demand =
+            tb_body_demand_read(preparation->pool, &relayed->request, whole->root, model);
     const size_t strings = relayed->request.body.len; /* At most. */
     relayed->tree_size = tb_pool_size(trees) > strings ? tb_pool_size(trees) - strings : 0;
     return check_copies(conf, relayed->request.body.len, error);

@@ -95,23 +95,25 @@ static void size_prompt(quoter_t *q, size_t text_size, uint64_t text_tokens, boo
         higher(higher(text_size, text_tokens) + rest, q->demand.has_pdf ? context : 0);
 }
 
-static void read_relayed(quoter_t *q, const tb_relay_request_t *relay) {
+static const tb_body_demand_t *demand_of(quoter_t *q, const tb_relay_request_t *relay) {
+    const tb_body_demand_t *known = relay->demand;
+    if (known && known->body.ptr == relay->body.ptr && known->body.len == relay->body.len)
+        return known;
     const tb_json_t *root = tb_json_read(q->pool, relay->body, &q->gaps->unreadable);
-    tb_demand_add_settings(&q->demand, tb_endpoints[relay->endpoint].protocol, root);
-    tb_demand_add_content(&q->demand, root);
-    q->demand.is_stream = relay->endpoint == TB_ENDPOINT_GEMINI_STREAM
-                              ? relay->has_query
-                              : tb_json_get_bool(root, "stream");
+    return tb_body_demand_read(q->pool, relay, root, q->model);
+}
+
+static void read_relayed(quoter_t *q, const tb_relay_request_t *relay) {
+    const tb_body_demand_t *body = demand_of(q, relay);
+    q->demand = body->demand;
     if (!q->is_passed_on)
         memset(q->demand.tiers, 0, sizeof q->demand.tiers);
-    else if (root && q->model->provider_tools.text[0])
-        tb_guard_find_provider_tools(&(tb_api_request_t){relay->endpoint, .root = root}, price_tool,
-                                     q);
+    for (size_t i = 0; q->is_passed_on && i < body->provider_tool_count; i++)
+        price_tool(q, body->provider_tools[i]);
     size_t size = relay->body.len - q->demand.media_size;
     for (size_t i = 0; !q->is_passed_on && i < relay->state_count; i++)
         size += relay->states[i].state.len;
-    size_prompt(q, size, tb_estimate_tokens((tb_token_ratio_t){0}, size),
-                tb_json_get(root, "tools") != NULL);
+    size_prompt(q, size, tb_estimate_tokens((tb_token_ratio_t){0}, size), body->has_tools);
 }
 
 static void read_own_turn(quoter_t *q, const tb_assignment_t *request, uint64_t text_tokens) {

@@ -1,10 +1,10 @@
 #include "protocol/demand.h"
 
-#include "conf/catalog.h"
 #include "core/crypto.h"
 #include "history/image.h"
 #include "history/pdf.h"
 #include "protocol/field.h"
+#include "protocol/guard.h"
 #include "protocol/review.h"
 
 #include <ctype.h>
@@ -217,4 +217,35 @@ void tb_demand_add_own_turn(tb_demand_t *demand, const tb_assignment_t *assignme
             demand->media_tokens +=
                 block->type == TB_TEXT ? 0 : tokens_of_file(demand, block->data);
     }
+}
+
+/* ---- A relayed request ---- */
+
+typedef struct {
+    tb_pool_t *pool;
+    tb_body_demand_t *found;
+} tool_finder_t;
+
+static void keep_provider_tool(void *ctx, tb_str_t type) {
+    const tool_finder_t *finder = ctx;
+    tb_body_demand_t *found = finder->found;
+    found->provider_tools =
+        tb_pool_grow(finder->pool, found->provider_tools, found->provider_tool_count, sizeof type);
+    found->provider_tools[found->provider_tool_count++] = tb_pool_copy(finder->pool, type);
+}
+
+const tb_body_demand_t *tb_body_demand_read(tb_pool_t *pool, const tb_relay_request_t *relay,
+                                            const tb_json_t *root, const tb_model_t *model) {
+    tb_body_demand_t *found = TB_NEW(pool, tb_body_demand_t, 1);
+    found->body = relay->body;
+    found->has_tools = tb_json_get(root, "tools") != NULL;
+    tb_demand_add_settings(&found->demand, tb_endpoints[relay->endpoint].protocol, root);
+    tb_demand_add_content(&found->demand, root);
+    found->demand.is_stream = relay->endpoint == TB_ENDPOINT_GEMINI_STREAM
+                                  ? relay->has_query
+                                  : tb_json_get_bool(root, "stream");
+    if (root && model->provider_tools.text[0])
+        tb_guard_find_provider_tools(&(tb_api_request_t){relay->endpoint, .root = root},
+                                     keep_provider_tool, &(tool_finder_t){pool, found});
+    return found;
 }
