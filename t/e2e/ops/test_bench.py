@@ -54,12 +54,22 @@ def test_it_measures_each_front_with_requests_of_one_size(bench, tmp_path):
         "--rows", "start,memory,turns,paced", "--json", tmp_path / "results.json",
     )
 
-    assert "| No proxy | Tightbeam, HTTP | Tightbeam, gRPC | Tightbeam, socket |" in output
+    assert "| Tightbeam, HTTP | Tightbeam, gRPC | Tightbeam, socket |" in output
     samples = json.loads((tmp_path / "results.json").read_text())["samples"]
     for front in "http", "grpc", "socket", "pod":
         for figure in "start", "idle_pss", "open_pss", "turn_cpu", "paced_cpu":
             assert samples[front][figure][0] > 0
         assert samples[front]["turn_bytes"][0] < 1.5 * samples["direct"]["turn_bytes"][0]
+
+
+def test_it_measures_a_session_relayed_and_translated(bench, tmp_path):
+    bench(ROOT / "bench/run", "--quick", "--peers", "http", "--rows", "session,translated",
+          "--json", tmp_path / "results.json")
+
+    figures = json.loads((tmp_path / "results.json").read_text())["samples"]["http"]
+    for row in "session", "translated":
+        assert figures[f"{row}_cpu"][0] > 0
+        assert 85_000 < figures[f"{row}_bytes"][0] < 100_000  # Ten turns, from 50 KB upwards.
 
 
 @pytest.mark.parametrize(
