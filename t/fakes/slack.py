@@ -203,9 +203,12 @@ class FakeSlack(Listener):
         return [each.markdown.replace("\u200b", "") or slack_rules.as_read(each.text)
                 for each in self.posted(chat)]
 
-    def wait(self, condition: Callable[[], object], what: str) -> None:
+    def comes_true(self, condition: Callable[[], object], deadline: float = DEADLINE) -> bool:
         with self._changed:
-            assert self._changed.wait_for(condition, DEADLINE), f"no {what}; {self.refusals}"
+            return bool(self._changed.wait_for(condition, deadline))
+
+    def wait(self, condition: Callable[[], object], what: str) -> None:
+        assert self.comes_true(condition), f"no {what}; {self.refusals}"
 
     def wait_posts(self, chat: str, count: int) -> list[str]:
         self.wait(lambda: len(self.posted(chat)) >= count, f"{count} posts in {chat}")

@@ -4,8 +4,10 @@ import contextlib
 import socket
 import struct
 import threading
+from typing import Optional
 
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
+_READY_FOR_QUERY = b"Z\0\0\0\5I"  # PostgreSQL says so once a statement is committed.
 
 
 class Cable:
@@ -17,6 +19,9 @@ class Cable:
         self.port: int = self._listener.getsockname()[1]
         self._sockets: set[socket.socket] = set()
         self._is_cut = False
+        self._awaited: Optional[bytes] = None
+        self._lock = threading.Lock()
+        self.has_held_a_commit = threading.Event()
         self._requests_pass, self._replies_pass = threading.Event(), threading.Event()
         self.mend()
         self._acceptor = threading.Thread(target=self._accept, daemon=True)
@@ -44,8 +49,15 @@ class Cable:
         """The database still gets statements and commits them, but the replica hears nothing."""
         self._replies_pass.clear()
 
+    def silence_replies_after(self, part: bytes) -> None:
+        """Likewise from the next statement that has those bytes. See `has_held_a_commit`."""
+        self.has_held_a_commit.clear()
+        self._awaited = part
+
     def mend(self) -> None:
         """What was held up by a silence arrives now, as TCP would send it again."""
+        with self._lock:
+            self._awaited = None
         self._is_cut = False
         self._let_pass()
 
@@ -74,11 +86,21 @@ class Cable:
     def _pump(self, source: socket.socket, sink: socket.socket, passes: threading.Event) -> None:
         with contextlib.suppress(OSError):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while (data := source.recv(1 << 16)) and passes.wait() and not self._is_cut:
+            while data := source.recv(1 << 16):
+                self._watch(data, passes)
+                if passes.wait() and self._is_cut:
+                    break
                 sink.sendall(data)
         passes.wait()
         with contextlib.suppress(OSError):
             sink.shutdown(socket.SHUT_RDWR)
+
+    def _watch(self, data: bytes, passes: threading.Event) -> None:
+        with self._lock:
+            if passes is self._requests_pass and self._awaited and self._awaited in data:
+                self.silence_replies()
+        if passes is self._replies_pass and not passes.is_set() and _READY_FOR_QUERY in data:
+            self.has_held_a_commit.set()
 
     def close(self) -> None:
         self._listener.shutdown(socket.SHUT_RDWR)
