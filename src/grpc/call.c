@@ -16,6 +16,7 @@
 typedef struct {
     tb_link_t link;
     grpc_byte_buffer *buffer;
+    grpc_byte_buffer *spare; /* For a call that may move, since the library empties `buffer`. */
 } outgoing_t;
 
 typedef struct {
@@ -90,6 +91,7 @@ static void drop_first_message(call_t *call) {
     outgoing_t *first = TB_OWNER(tb_list_first(&call->out.messages), outgoing_t, link);
     tb_list_remove(&first->link);
     grpc_byte_buffer_destroy(first->buffer);
+    grpc_byte_buffer_destroy(first->spare);
     free(first);
 }
 
@@ -304,6 +306,12 @@ static void destroy(call_t *call) {
 }
 
 static void move_to_new_connection(call_t *call) {
+    TB_LIST_EACH (link, &call->out.messages) {
+        outgoing_t *outgoing = TB_OWNER(link, outgoing_t, link);
+        grpc_byte_buffer_destroy(outgoing->buffer);
+        outgoing->buffer = outgoing->spare;
+        outgoing->spare = NULL;
+    }
     grpc_metadata_array_destroy(&call->in.headers);
     grpc_metadata_array_destroy(&call->end.trailers);
     grpc_slice_unref(call->end.detail);
@@ -382,6 +390,8 @@ static void send_message(tb_rpc_t *rpc, const ProtobufCMessage *message) {
         return;
     outgoing_t *outgoing = tb_alloc(sizeof *outgoing);
     outgoing->buffer = tb_grpc_message_pack(message);
+    if (call->may_move)
+        outgoing->spare = grpc_byte_buffer_copy(outgoing->buffer); /* It shares the bytes. */
     tb_list_append(&call->out.messages, &outgoing->link);
     want_output(call);
 }

@@ -183,12 +183,17 @@ def test_the_runtime_finishes_its_task_once_and_moves_with_the_channel(sandbox, 
     chat, gate = slack.dm(), Gate(sandbox.dir)
     with contextlib.closing(Cable(int(old.address.split(":")[1]))) as balancer:
         runtime = sandbox.grpc_runtime(old, "--controller", f"127.0.0.1:{balancer.port}")
+        witness = Raw(old.address)
+        assert witness.call("ListModels", framed(b"")) == ("OK", "")
         provider.reply("Looking", gate.call)
         slack.write(chat, "one")
         gate.runs()
         balancer.lead_to(int(new.address.split(":")[1]))
         depart(old)
         new.wait_online()
+        with witness.socket:  # The runtime's older connection has had GOAWAY by then too.
+            while GOAWAY not in (received := witness.socket.recv(65536)):
+                assert received
         assert not new.log.find("an agent has subscribed")
         gate.open()
         assert slack.wait_posts(chat, 2) == ["Looking", "OK"]
@@ -197,4 +202,5 @@ def test_the_runtime_finishes_its_task_once_and_moves_with_the_channel(sandbox, 
         slack.write(chat, "two")
         assert slack.wait_posts(chat, 3) == ["Looking", "OK", "OK"]
         assert len(gate.runs()) == 1 and len(provider.requests) == 3
+        assert provider.requests[1].dialogue[-1][0] == "result"
         assert runtime.close() == []
