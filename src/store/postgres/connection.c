@@ -6,6 +6,7 @@
 
 #include <poll.h>
 #include <stdio.h>
+#include <stdio_ext.h>
 #include <stdlib.h>
 
 #define WAIT_SLICE 50 /* In ms. The watchdog is fed after each. */
@@ -238,6 +239,18 @@ static void set_defaults(const tb_pg_t *pg, tb_pg_string_t *string) {
         tb_pg_string_set_default(string, "target_session_attrs", "read-write");
 }
 
+/* Until it has connected, libpq prints the server's warnings to stderr, and cannot be told not to.
+ * They must not get into the process log in that form, so they stay in stderr's buffer, and are
+ * dropped. The process log does not use that buffer. */
+static PGconn *connect_quietly(const tb_pg_string_t *string) {
+    static char buffer[16 * TB_KIB];
+    setvbuf(stderr, buffer, _IOFBF, sizeof buffer);
+    PGconn *conn = PQconnectdbParams(string->keywords, string->values, false);
+    __fpurge(stderr);
+    setvbuf(stderr, NULL, _IONBF, 0);
+    return conn;
+}
+
 static bool dial(tb_pg_t *pg, tb_err_t *err) {
     tb_pg_string_t string;
     bool ok = tb_pg_string_read(pg->postgres_file, &string, err);
@@ -246,7 +259,7 @@ static bool dial(tb_pg_t *pg, tb_err_t *err) {
     if (ok) {
         set_defaults(pg, &string);
         tb_heartbeat_progress();
-        pg->conn = PQconnectdbParams(string.keywords, string.values, false);
+        pg->conn = connect_quietly(&string);
         tb_heartbeat_progress();
         ok = PQstatus(pg->conn) == CONNECTION_OK && PQsetnonblocking(pg->conn, true) == 0;
         if (!ok)

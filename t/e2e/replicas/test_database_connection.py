@@ -247,3 +247,12 @@ def test_tls_is_as_the_string_says(sandbox, authority, other_authority):
 
 def test_a_server_without_tls_is_refused_if_the_string_requires_it(sandbox):
     wait_unready(replica_on(sandbox, sslmode="require").start(), "server does not support SSL")
+
+
+def test_a_warning_at_the_login_stays_out_of_the_process_log(sandbox):
+    server = sandbox.database_server().start()
+    server.administer("ALTER ROLE tightbeam SET role = postgres")
+    (replica,) = sandbox.replicas(1, database=sandbox.database(server))
+    assert replica.start().agent().ask("hi") == "hi"
+    assert "WARNING:  permission denied to set role" in server.log
+    assert not replica.log.find("WARNING")
