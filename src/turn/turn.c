@@ -386,7 +386,8 @@ static void handle_failed_append(tb_turn_t *turn, tb_log_status_t status, const 
         turn->was_put_back = true;
         turn->state = QUEUED;
         tb_queue_put_back(&turn->place);
-    } else if ((status == TB_LOG_AWAY || status == TB_LOG_UNANSWERED) &&
+    } else if ((status == TB_LOG_AWAY || status == TB_LOG_UNANSWERED ||
+                status == TB_LOG_HOLD_LOST) &&
                is_stored_in_database(turn)) {
         give_up_on_database(turn, cause);
     } else if (turn->is_opening_stored || turn->kind->api == TB_API_HTTP) {

@@ -147,6 +147,7 @@ def test_a_replica_that_has_lost_its_hold_cannot_write(sandbox, provider):
         assert b.agent().ask("second") == "OK"
     reply.finish("lo")
     assert "another replica took conversation" in first.error().message
+    assert first.error().code == 503
     assert a.agent().ask("third") == "OK"
     assert a.history().texts() == ["first", "second", "OK", "third", "OK"]
     assert a.history().chain_breaks() == []
