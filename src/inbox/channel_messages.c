@@ -36,6 +36,7 @@ typedef struct {
     /* Its progress, which is stored. */
     bool was_delivered;    /* Stored as the fact that there is any progress. */
     uint64_t deliveries;   /* Those that count. */
+    uint64_t lost_leaders; /* Deliveries that a leader's end cut short. They count separately. */
     tb_buf_t fingerprints; /* Of the answers that have been made replies. */
     uint64_t replied_turn; /* The turn of the latest of those. An older file has only this. */
 } message_t;
@@ -64,6 +65,10 @@ static void store_progress(const message_t *message) {
     tb_inbox_file_t *file = message->deps->file;
     tb_buf_t *out = tb_inbox_file_begin_entry(file, TB_STORED_PROGRESS, &message->posted.id, NULL);
     tb_json_add_uint(out, "deliveries", message->deliveries);
+    if (tb_conf_has_database(tb_host_conf(message->deps->host))) {
+        tb_json_add_flag(out, "under_way", message->is_counted);
+        tb_json_add_uint(out, "lost_leaders", message->lost_leaders);
+    }
     tb_json_add_uint(out, "replied_turn", message->replied_turn);
     tb_json_add_optional(out, "conversation", tb_str(message->posted.conversation));
     tb_json_add_optional(out, "replied", tb_buf_str(&message->fingerprints));
@@ -379,6 +384,11 @@ static bool restore_progress(tb_channel_messages_t *messages, const tb_stored_en
         return tb_fail(entry->source.err, "its message is missing");
     message->was_delivered = true;
     message->deliveries = tb_json_get_count(json, "deliveries");
+    message->lost_leaders = tb_json_get_count(json, "lost_leaders");
+    if (tb_json_get_bool(json, "under_way") && message->deliveries > 0) {
+        message->deliveries--;
+        message->lost_leaders++;
+    }
     message->replied_turn = tb_json_get_count(json, "replied_turn");
     tb_str_copy(message->posted.conversation, sizeof message->posted.conversation,
                 tb_json_get_string(json, "conversation"));
@@ -406,7 +416,7 @@ static void review(const tb_channel_messages_t *messages, message_t *message) {
         erase(message);
         return;
     }
-    if (message->deliveries >= TB_DELIVERIES_MAX) {
+    if (message->deliveries >= TB_DELIVERIES_MAX || message->lost_leaders >= TB_LOST_LEADERS_MAX) {
         report_failure(message, 503, TB_ERROR_OTHER);
         erase(message);
         return;

@@ -11,6 +11,9 @@
 
 #define TB_CHAT_WAITING_MAX 100 /* Messages in one chat. */
 #define TB_DELIVERIES_MAX 3     /* Those that count, of one message. */
+/* With a database, how often a message's task may lose its leader. That is seldom the message's
+ * fault, but one that crashes each leader in turn has to be given up too. */
+#define TB_LOST_LEADERS_MAX 16
 
 typedef struct tb_channel_messages tb_channel_messages_t;
 

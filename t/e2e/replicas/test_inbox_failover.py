@@ -1,6 +1,7 @@
 """Each chat message gets its one reply, whatever becomes of the replicas and the database."""
 
 import contextlib
+import json
 import signal
 
 import pytest
@@ -156,3 +157,27 @@ def test_after_a_handover_an_agent_is_not_sent_what_it_has(sandbox, provider):
     other.agent().ask("one", conversation=task["conversation"])
     assert subscription.next().content[0].text.text == "two"
     assert rig.slack.wait_posts(rig.chat, 1) == ["OK"]
+
+
+def test_a_task_may_lose_its_leader_often_but_not_for_ever(sandbox, provider):
+    rig = ChatReplicas(sandbox, provider, 1)
+    subscription = rig.subscribe(rig.leader)
+    rig.write("one")
+
+    def progress():
+        return [(each.get("under_way"), each["deliveries"], each["lost_leaders"])
+                for each in inbox(rig.leader, "progress").values()]
+
+    for lost in range(2):
+        if lost:
+            subscription = rig.subscribe(rig.leader.start())
+        subscription.next_task()
+        assert becomes_true(lambda: progress() == [(True, 1, lost)]), progress()
+        rig.leader.crash()
+    assert not rig.slack.posts(rig.chat)
+
+    ((key, value),) = inbox(rig.leader, "progress").items()
+    rig.database.query("UPDATE inbox SET value = %s WHERE key = %s",
+                       json.dumps(value | {"lost_leaders": 15}).encode(), key)
+    rig.leader.start()
+    assert "could not answer (error 503)" in rig.posts(1)[0]
