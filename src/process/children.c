@@ -196,7 +196,10 @@ void tb_children_reap(pid_t pid, int status) {
             continue;
         const tb_exit_text_t ending = tb_process_describe_exit(status);
         child->state.was_outdated = tb_process_was_outdated(status);
-        child->state.failed = status != 0 && !child->state.was_outdated;
+        /* A Job that is stopped while it is being loaded cannot handle the signal yet. */
+        const bool was_stopped_early =
+            child->stopped && WIFSIGNALED(status) && WTERMSIG(status) == SIGTERM;
+        child->state.failed = status != 0 && !child->state.was_outdated && !was_stopped_early;
         const bool is_expected =
             child->dismissed ? tb_process_stopped_cleanly(status) : !child->state.failed;
         tb_log(is_expected ? TB_INFO : TB_WARN, "the Job of %s \"%s\" (pid %d) %s",
