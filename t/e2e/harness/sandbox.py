@@ -215,10 +215,10 @@ class Sandbox:
         return self._runtime(daemon, CONNECTED, prompts, "--tools", tools, *args)
 
     def grpc_runtime(
-        self, controller: Controller, *args: str, prompts: Optional[Files] = None, via: str = ""
+        self, controller: Controller, *args: str, prompts: Optional[Files] = None
     ) -> Process:
-        """Likewise for a controller, with every tool. `via` is the address of a proxy before it."""
-        args = ("--tools", ALL_TOOLS, "--controller", via or controller.address, *args)
+        """Likewise for a controller, with every tool."""
+        args = ("--tools", ALL_TOOLS, "--controller", controller.address, *args)
         return self._runtime(controller, SUBSCRIBED, prompts, *args)
 
     def _runtime(self, peer: Instance, line: str, prompts: Optional[Files], *args: str) -> Process:

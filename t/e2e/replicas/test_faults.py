@@ -18,7 +18,7 @@ from harness.waiting import becomes_true
 
 FAULTS = int(os.environ.get("TB_TEST_REPLICA_FAULTS", 20))
 SEED = int(os.environ.get("TB_TEST_SEED", random.randrange(1 << 32)))
-EXPECTED_ERRORS = "error (server|log): "
+EXPECTED_ERRORS = "error server: .*; until spending can be stored"
 
 
 def leftovers(rig):
@@ -73,13 +73,14 @@ def assert_each_check_can_fail(rig, evidence):
     assert finds(checks.budgets_passed, asked=evidence.asked + [one_more])
     chat = evidence.chat_messages[0][0]
     assert finds(checks.chat_messages_without_reply, posts=evidence.posts | {chat: ["Sorry"]})
-    assert finds(checks.crashes, killed=set())
+    assert finds(checks.crashes, deaths=[(0, "was killed by signal 9")])
+    assert finds(checks.crashes, deaths=[(0, "was killed by signal 11")], killed={0})
 
     log = Stored(rig.replicas[0]).log(seen.log)
     intact = log.read_bytes()
     log.write_bytes(intact.replace(seen.text.encode(), seen.text.upper().encode()))
     assert what_verify_finds(rig)[0]
-    log.write_bytes(b"".join(intact.splitlines(keepends=True)[:-1]))  # Only a checkpoint tells.
+    log.write_bytes(b"".join(intact.splitlines(keepends=True)[:-1]))  # The chain stays sound.
     assert what_verify_finds(rig)[0]
     rig.database.query("INSERT INTO holds SELECT 'stuck', id, id, false FROM sessions")
     assert "holds" in leftovers(rig)
@@ -117,7 +118,8 @@ def test_replicas_keep_their_promises_under_faults(sandbox):
 
     evidence = checks.gather(rig, load, faults)
     report(faults, load, evidence, time.monotonic() - began)
-    assert not {check.__name__: found[:5] for check in checks.CHECKS if (found := check(evidence))}
+    wrong = [f"{check.__name__}: {each}" for check in checks.CHECKS for each in check(evidence)[:5]]
+    assert not wrong + load.surprises, "\n".join(wrong + load.surprises)
     assert becomes_true(lambda: rig.replicas[0].command("checkpoint").returncode == 0)
     assert what_verify_finds(rig) == (set(), set())
     assert_each_check_can_fail(rig, evidence)

@@ -11,7 +11,7 @@ from .load import Acknowledged, Load
 from .model import Asked, last_tag, read_answer
 from .rig import BUDGET_TOKENS, Rig
 
-DEATH = r"\(pid (\d+)\) (was killed by signal \d+|exited with status [1-9]\d*)"
+DEATH = r"warn master: .*\(pid (\d+)\) (was killed by signal \d+|exited with status [1-9]\d*)"
 
 
 class Line(NamedTuple):

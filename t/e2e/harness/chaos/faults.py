@@ -69,7 +69,7 @@ class Faults:
         """Some faults follow the last at once, and so fall in the recovery from it."""
         replica, dice = self._rig.replicas[number], random.Random(f"{self._seed} {number}")
         while not self._ending.is_set():
-            self._load.wait_answers(replica, dice.randrange(8), TIMEOUT)
+            self._load.wait_answers(replica, dice.randrange(10), 0.7 * TIMEOUT)
             with self._lock:
                 kind = next(self._deck)
             if self.of_replicas[kind](replica, dice) is not False:
@@ -78,7 +78,7 @@ class Faults:
     def _break_database(self) -> None:
         dice, server = random.Random(self._seed), self._rig.database.server
         for kind in _shuffled_forever(list(self.of_database), dice):
-            if self._ending.wait(dice.uniform(0.5, 6 if kind in self.counts else 2) * TIMEOUT):
+            if self._ending.wait(dice.uniform(0.5, 12 if kind in self.counts else 2) * TIMEOUT):
                 return
             server.stop(crash=self.of_database[kind])
             time.sleep(dice.choice([0, 0, _briefly(dice), _too_long(dice)]))

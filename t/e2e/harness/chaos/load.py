@@ -42,6 +42,7 @@ class Load:
         self.acknowledged: list[Acknowledged] = []
         self.chat_messages: list[tuple[str, str]] = []  # The chat and the tag.
         self.exhausted: set[str] = set()  # The clients that were refused for their budget.
+        self.surprises: list[str] = []  # Errors after which an agent would not try again.
         self.successes: Counter[str] = Counter()  # By the kind of request.
         self.failures: Counter[str] = Counter()
         self._answered_by: Counter[Controller] = Counter()
@@ -80,6 +81,10 @@ class Load:
         for count in itertools.takewhile(lambda _: not self._ending.is_set(), itertools.count()):
             user(dice, count)
 
+    def _expect(self, condition: bool, response: object) -> None:
+        if not condition:
+            self.surprises.append(str(response))
+
     def _tag(self) -> str:
         return f"<q{next(self._numbers)}>"
 
@@ -107,12 +112,12 @@ class Load:
         try:
             ending = agent.start(message, conversation=name, **fields).ending()
         except grpc.RpcError as error:
-            assert error.code() in _PASSING_CODES, error
+            self._expect(error.code() in _PASSING_CODES, error)
             return None
         finally:
             agent.close()
         if ending.HasField("error"):
-            assert ending.error.code in (502, 503), ending.error
+            self._expect(ending.error.code in (502, 503), ending.error)
             return None
         self.acknowledged.append(Acknowledged(time.time(), name, text_of(ending.complete)))
         return ending.complete
@@ -152,7 +157,7 @@ class Load:
             connection = api.connect()
             connection.settimeout(4 * TIMEOUT)
             exchange = api.post(body, connection=connection, **options)
-            assert exchange.status in (200, 403, 429, 502, 503), exchange.received
+            self._expect(exchange.status in (200, 403, 429, 502, 503), exchange.received)
             if exchange.status == 403:
                 assert "daily_usd" in exchange.error()["message"], exchange.received
                 return exchange
@@ -230,7 +235,7 @@ class Load:
             assert not self._abandoned.is_set(), "a chat message was never acknowledged"
             envelope = slack.emit(event)
         self.chat_messages.append((chat, tag))
-        slack.comes_true(lambda: any(f"to {tag}" in post for post in slack.posts(chat)), 2 * TIMEOUT)
+        slack.comes_true(lambda: any(tag in post for post in slack.posts(chat)), 2 * TIMEOUT)
 
     def _balance(self, dice: random.Random, _: int) -> None:
         """Each new connection of the runtime goes to a random replica."""

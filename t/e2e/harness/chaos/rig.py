@@ -61,7 +61,7 @@ class Rig:
         self.replicas[0].close_first(self.balancer)
         self.runtime = sandbox.grpc_runtime(
             self.replicas[0], "--token-file", str(sandbox.dir / "default"),
-            via=f"127.0.0.1:{self.balancer.port}")
+            "--controller", f"127.0.0.1:{self.balancer.port}")
         start_all(self.replicas)
 
 
