@@ -121,5 +121,6 @@ def test_replicas_keep_their_promises_under_faults(sandbox):
     wrong = [f"{check.__name__}: {each}" for check in checks.CHECKS for each in check(evidence)[:5]]
     assert not wrong + load.surprises, "\n".join(wrong + load.surprises)
     assert becomes_true(lambda: rig.replicas[0].command("checkpoint").returncode == 0)
-    assert what_verify_finds(rig) == (set(), set())
+    problems, notes = what_verify_finds(rig)
+    assert not problems and notes - {"adopted"} == {"ok", "checkpoints"}
     assert_each_check_can_fail(rig, evidence)

@@ -47,7 +47,7 @@ class Faults:
 
     def run(self, count: int) -> None:
         """Returns after at least `count` faults, and one of each kind. None of them lasts."""
-        kinds = list(self.of_replicas)
+        kinds = [*self.of_replicas, "worker or Job killed", "replica stopped briefly"]
         self._deck = _shuffled_forever(kinds, random.Random(self._seed))
         self._goal = count
         with ThreadPoolExecutor(4) as pool:
@@ -69,7 +69,7 @@ class Faults:
         """Some faults follow the last at once, and so fall in the recovery from it."""
         replica, dice = self._rig.replicas[number], random.Random(f"{self._seed} {number}")
         while not self._ending.is_set():
-            self._load.wait_answers(replica, dice.randrange(10), 0.7 * TIMEOUT)
+            self._load.wait_answers(replica, dice.randrange(10), 0.6 * TIMEOUT)
             with self._lock:
                 kind = next(self._deck)
             if self.of_replicas[kind](replica, dice) is not False:
