@@ -1,5 +1,7 @@
 #include "archive/import_plan.h"
 
+#include "history/files.h"
+
 #include <errno.h>
 #include <stdio.h>
 
@@ -121,7 +123,7 @@ static bool plan_file(planning_t *planning, tb_planned_t *planned, const char *n
 
 static bool plan_conversation(planning_t *planning, tb_planned_t *planned, tb_err_t *err) {
     static const char *const logs[] = {"", TB_ROUTER_SUFFIX};
-    static const char *const suffixes[] = {"", ".torn", ".damaged"};
+    static const char *const suffixes[] = {"", TB_TORN_SUFFIX, TB_DAMAGED_SUFFIX};
     bool is_first = true;
     for (size_t i = 0; i < TB_CONVERSATION_FILES_MAX; i++) {
         char log[TB_LOG_NAME_SIZE], path[TB_FILE_PATH_SIZE], name[PATH_MAX];

@@ -3,6 +3,7 @@
 #include "cli/logs_query.h"
 #include "cli/screen.h"
 #include "core/file.h"
+#include "history/files.h"
 #include "history/layout.h"
 #include "history/line_reader.h"
 #include "history/rebuild.h"

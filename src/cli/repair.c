@@ -4,6 +4,7 @@
 #include "cli/history_place.h"
 #include "cli/screen.h"
 #include "core/file.h"
+#include "history/files.h"
 #include "process/lock.h"
 #include "store/checkpoints.h"
 #include "store/postgres/repair.h"

@@ -137,8 +137,8 @@ int tb_file_append(const char *path, tb_str_t bytes) {
 }
 
 bool tb_file_replace(const char *path, tb_str_t bytes) {
-    char next[PATH_MAX + sizeof ".new"];
-    snprintf(next, sizeof next, "%s.new", path);
+    char next[PATH_MAX + sizeof TB_NEW_SUFFIX];
+    snprintf(next, sizeof next, "%s" TB_NEW_SUFFIX, path);
     return tb_file_write(next, O_CREAT | O_TRUNC, bytes, true) && rename(next, path) == 0 &&
            tb_dir_sync_parent(path);
 }

@@ -5,6 +5,7 @@
 #include "core/clock.h"
 #include "core/err.h"
 
+#define TB_NEW_SUFFIX ".new" /* Of a file that is being written to replace another. */
 #define TB_OUT_OF_DESCRIPTORS                                                                      \
     "the process has run out of file descriptors (Too many open files); raise its limit, nofile"
 

@@ -1,5 +1,6 @@
 #include "history/files.h"
 
+#include "core/file.h"
 #include "history/checkpoint.h"
 
 static bool take_start(tb_str_t *path, const char *start) {
@@ -31,14 +32,14 @@ tb_file_kind_t tb_file_kind(tb_str_t path, char log[TB_LOG_NAME_SIZE]) {
     } fixed[] = {
         {TB_CHECKPOINTS_FILE, TB_FILE_CHECKPOINTS},
         {TB_CHECKPOINTS_EXTRACT_FILE, TB_FILE_CHECKPOINTS},
-        {TB_CHECKPOINTS_FILE ".torn", TB_FILE_CHECKPOINT_REMAINS},
+        {TB_CHECKPOINTS_FILE TB_TORN_SUFFIX, TB_FILE_CHECKPOINT_REMAINS},
         {TB_SPENDING_FILE, TB_FILE_SPENDING},
         {TB_SPENDING_ORIGIN_FILE, TB_FILE_SPENDING},
         {TB_BUDGETS_FILE, TB_FILE_BUDGETS},
         {TB_PAUSES_FILE, TB_FILE_PAUSES},
         {TB_INBOX_FILE, TB_FILE_INBOX},
-        {TB_INBOX_FILE ".torn", TB_FILE_INBOX_REMAINS},
-        {TB_INBOX_FILE ".damaged", TB_FILE_INBOX_REMAINS},
+        {TB_INBOX_FILE TB_TORN_SUFFIX, TB_FILE_INBOX_REMAINS},
+        {TB_INBOX_FILE TB_DAMAGED_SUFFIX, TB_FILE_INBOX_REMAINS},
         {TB_ANSWERS_FILE, TB_FILE_DERIVED},
         {TB_ANSWERS_FILE ".partial", TB_FILE_DERIVED},
         {TB_CHECKPOINTS_LOOKUP_FILE, TB_FILE_DERIVED},
@@ -52,11 +53,12 @@ tb_file_kind_t tb_file_kind(tb_str_t path, char log[TB_LOG_NAME_SIZE]) {
         if (tb_str_is(path, fixed[i].path))
             return fixed[i].kind;
     if (tb_str_starts(path, TB_INDEX_DIR "/") || tb_str_take_end(&path, TB_IMPORTING_SUFFIX) ||
-        tb_str_take_end(&path, ".new") || tb_str_take_end(&path, ".ndjson" TB_POINT_SUFFIX))
+        tb_str_take_end(&path, TB_NEW_SUFFIX) || tb_str_take_end(&path, ".ndjson" TB_POINT_SUFFIX))
         return TB_FILE_DERIVED;
     if (is_of_an_import(path))
         return TB_FILE_IMPORTED_CHECKPOINTS;
-    const bool is_remains = tb_str_take_end(&path, ".torn") || tb_str_take_end(&path, ".damaged");
+    const bool is_remains =
+        tb_str_take_end(&path, TB_TORN_SUFFIX) || tb_str_take_end(&path, TB_DAMAGED_SUFFIX);
     return !find_log(path, log) ? TB_FILE_FOREIGN : is_remains ? TB_FILE_LOG_REMAINS : TB_FILE_LOG;
 }
 

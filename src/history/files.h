@@ -13,6 +13,9 @@
 /* Only in an archive: says that its spending.jsonl is that of another history, byte for byte. */
 #define TB_SPENDING_ORIGIN_FILE "spending.origin"
 
+/* After the path of a file: what a crash has left incomplete at its end, and its damaged lines. */
+#define TB_TORN_SUFFIX ".torn"
+#define TB_DAMAGED_SUFFIX ".damaged"
 #define TB_POINT_SUFFIX ".point" /* After the path of a log: its saved point. */
 
 /* imports/ID.checkpoints keeps the checkpoints that came with an imported archive. */

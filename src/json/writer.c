@@ -208,6 +208,13 @@ void tb_json_add_null(tb_buf_t *out, const char *key) {
     tb_json_add_raw(out, key, TB_STR("null"));
 }
 
+void tb_json_add_string_or_null(tb_buf_t *out, const char *key, tb_str_t text) {
+    if (text.len > 0)
+        tb_json_add_string(out, key, text);
+    else
+        tb_json_add_null(out, key);
+}
+
 /* ---- For people ---- */
 
 /* `text` comes from the reader, so it is valid UTF-8. */

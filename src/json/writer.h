@@ -59,6 +59,7 @@ void tb_json_add_double(tb_buf_t *out, const char *key, double number);
 void tb_json_add_billionths(tb_buf_t *out, const char *key, uint64_t billionths); /* Exactly. */
 void tb_json_add_bool(tb_buf_t *out, const char *key, bool value);
 void tb_json_add_null(tb_buf_t *out, const char *key);
+void tb_json_add_string_or_null(tb_buf_t *out, const char *key, tb_str_t text); /* Null if empty. */
 
 /* These two write nothing for an empty string and for false. */
 void tb_json_add_optional(tb_buf_t *out, const char *key, tb_str_t text);

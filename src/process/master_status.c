@@ -7,13 +7,6 @@
 
 #include <unistd.h>
 
-static void put_text_or_null(tb_buf_t *out, const char *key, tb_str_t text) {
-    if (text.len > 0)
-        tb_json_add_string(out, key, text);
-    else
-        tb_json_add_null(out, key);
-}
-
 static void put_process(tb_buf_t *out, pid_t pid, tb_ms_t started) {
     tb_json_add_int(out, "pid", pid);
     tb_json_add_int(out, "uptime_seconds", (tb_clock_now() - started) / TB_SECOND);
@@ -37,9 +30,9 @@ static void put_worker(tb_buf_t *out, tb_worker_id_t id) {
 static void put_model(tb_buf_t *out, const tb_model_t *model) {
     TB_JSON_IN_OBJECT (out, NULL) {
         tb_json_add_cstring(out, "name", model->name);
-        put_text_or_null(out, "provider", tb_str(model->provider));
-        put_text_or_null(out, "model", tb_str(model->model));
-        put_text_or_null(out, "description", tb_str(model->description));
+        tb_json_add_string_or_null(out, "provider", tb_str(model->provider));
+        tb_json_add_string_or_null(out, "model", tb_str(model->model));
+        tb_json_add_string_or_null(out, "description", tb_str(model->description));
     }
 }
 
@@ -47,7 +40,7 @@ static void put_channel(tb_buf_t *out, const tb_channel_t *channel) {
     TB_JSON_IN_OBJECT (out, NULL) {
         tb_json_add_cstring(out, "name", channel->name);
         tb_json_add_string(out, "type", tb_str(tb_platform_names[channel->type]));
-        put_text_or_null(out, "target_model", tb_str(channel->target_model));
+        tb_json_add_string_or_null(out, "target_model", tb_str(channel->target_model));
     }
 }
 
@@ -67,8 +60,8 @@ void tb_master_status_put(tb_buf_t *out, const tb_master_status_t *report) {
         tb_json_add_bool(out, "draining", report->draining);
         tb_json_add_cstring(out, "store",
                             tb_conf_has_database(report->conf) ? "postgres" : "files");
-        put_text_or_null(out, "replica", tb_str(report->conf->history.replica));
-        put_text_or_null(out, "incomplete", report->incomplete);
+        tb_json_add_string_or_null(out, "replica", tb_str(report->conf->history.replica));
+        tb_json_add_string_or_null(out, "incomplete", report->incomplete);
         TB_JSON_IN_ARRAY (out, "workers")
             for (tb_worker_id_t id = 0; id < TB_WORKER_COUNT; id++)
                 put_worker(out, id);

@@ -101,13 +101,6 @@ static void put_time(tb_buf_t *out, const char *key, tb_ms_t time) {
     tb_json_add_cstring(out, key, tb_clock_timestamp(time).text);
 }
 
-static void put_text_or_null(tb_buf_t *out, const char *key, tb_str_t text) {
-    if (text.len > 0)
-        tb_json_add_string(out, key, text);
-    else
-        tb_json_add_null(out, key);
-}
-
 static void put_conversation(tb_buf_t *out, const tb_index_row_t *row, list_t *list) {
     (void)list;
     const tb_index_log_t *log = &row->log;
@@ -115,7 +108,7 @@ static void put_conversation(tb_buf_t *out, const tb_index_row_t *row, list_t *l
     tb_json_add_int(out, "turns", log->turns);
     tb_json_add_int(out, "failed_turns", log->failed_turns);
     tb_json_add_billionths(out, "cost_usd", (uint64_t)log->cost);
-    put_text_or_null(out, "model", tb_str(log->model));
+    tb_json_add_string_or_null(out, "model", tb_str(log->model));
     put_time(out, "first_used", log->first_used);
     put_time(out, "last_used", log->last_used);
     tb_json_add_int(out, "bytes", log->size);
@@ -126,7 +119,7 @@ static void put_failure(tb_buf_t *out, const tb_index_row_t *row, list_t *list) 
     const tb_index_failure_t *failure = &row->failure;
     tb_json_add_int(out, "turn", failure->turn);
     put_time(out, "time", failure->time);
-    put_text_or_null(out, "model", failure->model);
+    tb_json_add_string_or_null(out, "model", failure->model);
     tb_json_add_int(out, "code", failure->code);
     tb_json_add_string(out, "kind", failure->kind);
     tb_json_add_string(out, "message", failure->message);
@@ -168,7 +161,7 @@ static void put_match(tb_buf_t *out, const tb_index_row_t *row, list_t *list) {
     put_time(out, "time", row->item.time);
     tb_json_add_cstring(
         out, "kind", tb_item_kind_names[(uint64_t)row->item.kind % TB_COUNT(tb_item_kind_names)]);
-    put_text_or_null(out, "tool", row->item.tool);
+    tb_json_add_string_or_null(out, "tool", row->item.tool);
     put_snippet(out, row, list);
 }
 
@@ -218,10 +211,11 @@ static bool answer(tb_query_t *query, const char *lack) {
                     if (list->kind->put_row)
                         list->kind->put_row(out, &rows[i], list);
                 }
-        put_text_or_null(out, "next",
-                         count > limit ? tb_pool_printf(query->pool, "%" PRId64 "-%" PRId64,
-                                                        last.major, last.minor)
-                                       : TB_STR(""));
+        tb_json_add_string_or_null(
+            out, "next",
+            count > limit
+                ? tb_pool_printf(query->pool, "%" PRId64 "-%" PRId64, last.major, last.minor)
+                : TB_STR(""));
         put_note(query, lack);
     }
     tb_record_free(list->line.record);

@@ -64,8 +64,8 @@ static bool copy_kept_lines(int fd, off_t size, line_test_t *keeps, void *ctx, c
 }
 
 static bool rewrite(const char *path, int fd, off_t size, line_test_t *keeps, void *ctx) {
-    char next[PATH_MAX + sizeof ".new"];
-    snprintf(next, sizeof next, "%s.new", path);
+    char next[PATH_MAX + sizeof TB_NEW_SUFFIX];
+    snprintf(next, sizeof next, "%s" TB_NEW_SUFFIX, path);
     const bool ok = copy_kept_lines(fd, size, keeps, ctx, next) && rename(next, path) == 0;
     const int cause = errno;
     unlink(next);

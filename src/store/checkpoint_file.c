@@ -2,6 +2,7 @@
 
 #include "core/file.h"
 #include "core/log.h"
+#include "history/files.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -59,8 +60,8 @@ static tb_str_t find_last_sound(tb_str_t bytes, tb_checkpoint_tail_t *tail) {
 }
 
 static bool set_aside(const char *path, off_t size, tb_str_t torn, tb_err_t *err) {
-    char torn_path[PATH_MAX + sizeof ".torn"];
-    snprintf(torn_path, sizeof torn_path, "%s.torn", path);
+    char torn_path[PATH_MAX + sizeof TB_TORN_SUFFIX];
+    snprintf(torn_path, sizeof torn_path, "%s" TB_TORN_SUFFIX, path);
     if (!tb_file_write(torn_path, O_CREAT | O_APPEND | O_NOFOLLOW, torn, true))
         return fail_io("write", torn_path, err);
     if (truncate(path, size) != 0 || !tb_file_sync_and_evict(path))

@@ -3,6 +3,7 @@
 #include "core/list.h"
 #include "core/log.h"
 #include "core/map.h"
+#include "history/files.h"
 #include "store/checkpoint_file.h"
 #include "store/checkpoint_lookup.h"
 #include "store/logfile.h"
@@ -405,8 +406,8 @@ static void give_files_to_owner(const tb_checkpoints_t *checkpoints) {
     struct stat dir;
     if (geteuid() != 0 || stat(checkpoints->dir, &dir) != 0)
         return;
-    char torn[PATH_MAX + sizeof ".torn"];
-    snprintf(torn, sizeof torn, "%s.torn", checkpoints->path);
+    char torn[PATH_MAX + sizeof TB_TORN_SUFFIX];
+    snprintf(torn, sizeof torn, "%s" TB_TORN_SUFFIX, checkpoints->path);
     const char *const paths[] = {checkpoints->path, checkpoints->lookup_path, torn};
     for (size_t i = 0; i < TB_COUNT(paths); i++) {
         struct stat file;

@@ -17,10 +17,10 @@
  */
 static const char *const log_suffixes[] = {TB_ROUTER_SUFFIX, ""};
 static const char *const file_suffixes[] = {TB_POINT_SUFFIX,
-                                            (TB_POINT_SUFFIX ".new"),
-                                            ".torn",
+                                            (TB_POINT_SUFFIX TB_NEW_SUFFIX),
+                                            TB_TORN_SUFFIX,
                                             TB_DAMAGED_SUFFIX,
-                                            ".new",
+                                            TB_NEW_SUFFIX,
                                             ".importing",
                                             ""};
 #define FILES_EACH (TB_COUNT(log_suffixes) * TB_COUNT(file_suffixes))

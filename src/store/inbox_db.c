@@ -155,7 +155,7 @@ static bool read_value(const tb_inbox_db_t *db, const entry_t *entry, size_t sta
 }
 
 static bool set_aside(const tb_inbox_db_t *db, const tb_line_t *line, tb_err_t *err) {
-    char path[PATH_MAX + sizeof ".damaged"];
+    char path[PATH_MAX + sizeof TB_DAMAGED_SUFFIX];
     const char *fault = line->is_last ? "torn" : "damaged";
     snprintf(path, sizeof path, "%s.%s", db->path, fault);
     if (!tb_file_write(path, O_CREAT | O_APPEND, line->text, false) ||
@@ -273,8 +273,8 @@ static bool write_entry(const tb_inbox_db_t *db, entry_t *entry, new_file_t *fil
 }
 
 static bool rewrite(tb_inbox_db_t *db, tb_err_t *err) {
-    char next[PATH_MAX + sizeof ".new"];
-    snprintf(next, sizeof next, "%s.new", db->path);
+    char next[PATH_MAX + sizeof TB_NEW_SUFFIX];
+    snprintf(next, sizeof next, "%s" TB_NEW_SUFFIX, db->path);
     new_file_t file = {.fd = open(next, O_RDWR | O_CREAT | O_TRUNC | O_CLOEXEC, 0600)};
     bool ok = file.fd >= 0;
     TB_LIST_EACH (link, &db->entries)
@@ -337,8 +337,8 @@ bool tb_inbox_db_write(tb_inbox_db_t *db, tb_str_t changes, tb_err_t *err) {
 
 /* A crash during the first write may have left only the new file. */
 bool tb_inbox_db_compact(tb_inbox_db_t *db, tb_err_t *err) {
-    char next[PATH_MAX + sizeof ".new"];
-    snprintf(next, sizeof next, "%s.new", db->path);
+    char next[PATH_MAX + sizeof TB_NEW_SUFFIX];
+    snprintf(next, sizeof next, "%s" TB_NEW_SUFFIX, db->path);
     if (access(db->path, F_OK) != 0 && errno == ENOENT && access(next, F_OK) != 0)
         return true;
     return load(db, err) && rewrite(db, err);

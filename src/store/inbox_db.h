@@ -11,8 +11,8 @@
 
 #include "core/buf.h"
 #include "core/err.h"
+#include "history/files.h"
 
-#define TB_INBOX_FILE "inbox.jsonl"
 #define TB_INBOX_KEY_SIZE 64
 #define TB_INBOX_CHANGES_MAX (512 * TB_MIB) /* In one write. */
 

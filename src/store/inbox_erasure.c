@@ -2,6 +2,7 @@
 
 #include "core/file.h"
 #include "history/chat.h"
+#include "history/files.h"
 #include "json/json.h"
 
 #include <errno.h>
@@ -216,5 +217,5 @@ static bool clean_file(const tb_inbox_erasure_t *erasure, const char *suffix, tb
 }
 
 bool tb_inbox_erasure_clean_set_aside(const tb_inbox_erasure_t *erasure, tb_err_t *err) {
-    return clean_file(erasure, ".torn", err) && clean_file(erasure, ".damaged", err);
+    return clean_file(erasure, TB_TORN_SUFFIX, err) && clean_file(erasure, TB_DAMAGED_SUFFIX, err);
 }

@@ -2,6 +2,7 @@
 
 #include "core/file.h"
 #include "core/log.h"
+#include "history/files.h"
 #include "store/io_failure.h"
 #include "store/torn.h"
 
@@ -118,7 +119,7 @@ static bool is_open(const tb_logfile_t *log) {
  * the bytes that were cut off. */
 static bool set_aside(const tb_logfile_t *log, tb_err_t *err) {
     char path[PATH_MAX];
-    snprintf(path, sizeof path, "%s.torn", log->path);
+    snprintf(path, sizeof path, "%s" TB_TORN_SUFFIX, log->path);
     if (!tb_file_write(path, O_CREAT | O_APPEND, tb_buf_str(&log->torn), true) ||
         !tb_dir_sync_parent(path))
         return tb_fail_io("write", path, err);

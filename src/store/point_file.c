@@ -249,7 +249,7 @@ void tb_point_file_encode(const tb_point_file_t *point, tb_buf_t *out) {
 bool tb_point_file_write(const tb_point_file_t *point, const char *log_path) {
     char path[PATH_MAX], next[PATH_MAX];
     snprintf(path, sizeof path, "%s" TB_POINT_SUFFIX, log_path);
-    snprintf(next, sizeof next, "%s" TB_POINT_SUFFIX ".new", log_path);
+    snprintf(next, sizeof next, "%s" TB_POINT_SUFFIX TB_NEW_SUFFIX, log_path);
     tb_buf_t bytes = {0};
     tb_point_file_encode(point, &bytes);
     unlink(next);

@@ -2,6 +2,7 @@
 
 #include "core/clock.h"
 #include "core/file.h"
+#include "history/files.h"
 #include "history/record.h"
 #include "store/point_file.h"
 
@@ -193,7 +194,7 @@ bool tb_repair(const tb_log_check_t *check, int fd, const char *path, size_t *se
         return false;
     char damaged[PATH_MAX], next[PATH_MAX];
     snprintf(damaged, sizeof damaged, "%s" TB_DAMAGED_SUFFIX, path);
-    snprintf(next, sizeof next, "%s.new", path);
+    snprintf(next, sizeof next, "%s" TB_NEW_SUFFIX, path);
     const bool ok = write_file(check, fd, TB_REPAIR_LOG, next, err) &&
                     (*set_aside == 0 || write_file(check, fd, TB_REPAIR_DAMAGED, damaged, err)) &&
                     ((rename(next, path) == 0 && tb_dir_sync_parent(path)) ||

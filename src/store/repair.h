@@ -3,8 +3,6 @@
 
 #include "store/check.h"
 
-#define TB_DAMAGED_SUFFIX ".damaged"
-
 /* Opens and locks the log, so that the log worker cannot append until the descriptor is closed. On
  * failure returns -1 and fills `err`. */
 int tb_repair_open(const char *path, tb_err_t *err);

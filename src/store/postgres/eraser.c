@@ -79,7 +79,7 @@ static bool clean_set_aside(tb_pg_t *pg, const tb_erasure_target_t *targets, siz
                             bool *is_done, tb_err_t *err) {
     static const tb_pg_statement_t read = {
         "SELECT name, string_agg(bytes, '' ORDER BY position) FROM files WHERE name IN "
-        "('" TB_INBOX_FILE ".torn', '" TB_INBOX_FILE TB_DAMAGED_SUFFIX "') GROUP BY name",
+        "('" TB_INBOX_FILE TB_TORN_SUFFIX "', '" TB_INBOX_FILE TB_DAMAGED_SUFFIX "') GROUP BY name",
         TB_PG_LONG_TIME_LIMIT};
     PGresult *files = tb_pg_run(pg, &read, NULL, err);
     bool ok = files != NULL;
@@ -95,7 +95,7 @@ static bool clean_set_aside(tb_pg_t *pg, const tb_erasure_target_t *targets, siz
 
 static void add_remains(tb_pg_array_t *files, const char *conversation) {
     static const char *const logs[] = {"", TB_ROUTER_SUFFIX};
-    static const char *const suffixes[] = {".torn", TB_DAMAGED_SUFFIX};
+    static const char *const suffixes[] = {TB_TORN_SUFFIX, TB_DAMAGED_SUFFIX};
     for (size_t i = 0; i < TB_COUNT(logs) * TB_COUNT(suffixes); i++) {
         char log[TB_LOG_NAME_SIZE], path[TB_FILE_PATH_SIZE], name[PATH_MAX];
         snprintf(log, sizeof log, "%s%s", conversation, logs[i % TB_COUNT(logs)]);

@@ -113,7 +113,7 @@ static bool keep_damaged_lines(tb_pg_t *pg, tb_buf_t *lines, tb_err_t *err) {
     tb_log(TB_WARN, "the archive's " TB_INBOX_FILE " has torn or damaged lines; they have been "
                     "moved to " TB_INBOX_FILE ".damaged, which an export has");
     tb_pg_params_t params = {0};
-    tb_pg_add_text(&params, TB_STR(TB_INBOX_FILE ".damaged"));
+    tb_pg_add_text(&params, TB_STR(TB_INBOX_FILE TB_DAMAGED_SUFFIX));
     tb_pg_add_bytes(&params, tb_buf_str(lines));
     return tb_pg_do(pg, &statement, &params, err);
 }

@@ -1,6 +1,7 @@
 #include "store/postgres/torn.h"
 
 #include "core/log.h"
+#include "history/files.h"
 #include "store/postgres/session.h"
 #include "store/torn.h"
 
@@ -30,9 +31,9 @@ static bool is_torn(const tb_pg_walk_t *walk, tb_str_t rest) {
 static bool move(const tb_pg_walk_t *walk, tb_str_t rest, tb_str_t whole, tb_err_t *err) {
     static const tb_pg_statement_t statement = {
         .sql = "SELECT set_torn_aside($1, $2, $3, $4, $5, $6, $7)"};
-    char log_file[TB_FILE_PATH_SIZE], file[TB_FILE_PATH_SIZE + sizeof ".torn"];
+    char log_file[TB_FILE_PATH_SIZE], file[TB_FILE_PATH_SIZE + sizeof TB_TORN_SUFFIX];
     tb_file_of_log(log_file, walk->name);
-    snprintf(file, sizeof file, "%s.torn", log_file);
+    snprintf(file, sizeof file, "%s" TB_TORN_SUFFIX, log_file);
     tb_chain_t chain = walk->at.chain;
     if (whole.len > 0)
         tb_chain_follow(&chain, whole);
