@@ -13,7 +13,7 @@ _tightbeam() {
     COMPREPLY=()
     case $before in
     -c | --image | --file | --schema | --token-file | --ca-file | --cert-file | --key-file | \
-        --key | --checkpoint)
+        --key | --checkpoint | --dir)
         return
         ;;
     -s)
@@ -62,14 +62,14 @@ _tightbeam() {
         ;;
     usage) words='-c --by --since --json' ;;
     conversations) words='-c --client --since --model --failed --limit --after --json' ;;
-    search) words='-c --tool --client --conversation --since --limit --after --json' ;;
+    search) words='-c --dir --tool --client --conversation --since --limit --after --json' ;;
     export) words='-c --client --conversation --import --json' ;;
     import) words='-c --key --allow-damaged --restore-erased --json' ;;
     client) words='-c' ;;
     logs) words='-c --follow --request --reasoning --conversation --client --json' ;;
     verify) words='-c --key --checkpoint --json' ;;
     checkpoint) words='-c --json' ;;
-    repair) words='--keep-edits' ;;
+    repair) words='-c --keep-edits --client --conversation --router' ;;
     *)
         words='-c -s -t --version --idle-timeout --tools --max-iterations --max-output-chars
             --bash-timeout --controller --token-file --tls --ca-file --cert-file --key-file

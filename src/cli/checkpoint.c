@@ -24,21 +24,19 @@ int tb_checkpoint_main(int argc, char **argv) {
     static const char usage[] =
         "usage: tightbeam checkpoint [--json] [-c FILE | DIR]\n"
         "Prints the newest checkpoint. Keep it elsewhere, to verify the history against "
-        "it.\n" TB_ADMIN_CONF_HELP
+        "it.\n" TB_ADMIN_CONF_HELP TB_HISTORY_DIR_HELP
         "  --json               changes nothing, since a checkpoint is one line of JSON\n";
     static const struct option options[] = {
         {"json", no_argument, NULL, 'j'}, {"help", no_argument, NULL, 'h'}, {0}};
-    const char *conf_path = NULL;
+    tb_history_place_t place = {0};
     int option;
     while ((option = getopt_long(argc, argv, "c:h", options, NULL)) == 'c' || option == 'j')
         if (option == 'c')
-            conf_path = optarg;
-    if (option != -1 || argc - optind > (conf_path ? 0 : 1))
+            place.conf_path = optarg;
+    if (option != -1 || !tb_history_take_operands(&place, argv + optind))
         return tb_screen_usage(usage, option == 'h');
     tb_err_t err;
-    tb_reader_t *reader =
-        optind < argc ? tb_reader_open_dir(argv[optind], &err)
-                      : tb_reader_open_conf_file(conf_path ? conf_path : TB_CONF_DEFAULT, &err);
+    tb_reader_t *reader = tb_history_open(&place, &err);
     const bool ok = reader && print_newest(reader, &err);
     tb_reader_close(reader);
     return ok ? 0 : tb_screen_fail(&err);

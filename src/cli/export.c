@@ -15,7 +15,7 @@
 #include <unistd.h>
 
 typedef struct {
-    const char *conf_path;
+    tb_history_place_t place;
     tb_export_t export;
     char conversation[TB_CONVERSATION_SIZE];
     bool as_json;
@@ -33,6 +33,16 @@ static void on_lacks(void *ctx, const char *cause) {
     tb_screen_note("%s", cause);
 }
 
+static bool find_pid_file(const tb_reader_t *reader, const tb_history_place_t *place,
+                          char pid_file[TB_PATH_SIZE], tb_err_t *err) {
+    if (!place->dir)
+        return tb_conf_pid_file(tb_history_conf_path(place), pid_file, err);
+    return tb_reader_find_instance(reader, pid_file) ||
+           tb_fail(err,
+                   "cannot find the instance that runs on %s; give its configuration file to -c",
+                   place->dir);
+}
+
 /* Without the pending checkpoint, the archive could lack the last second's turns. */
 static bool write_checkpoint(const tb_reader_t *reader, command_t *command, tb_err_t *err) {
     /* A snapshot shows one moment, so its logs are taken whole, even if no replica can be asked. */
@@ -40,13 +50,11 @@ static bool write_checkpoint(const tb_reader_t *reader, command_t *command, tb_e
         tb_history_ask_for_checkpoint(reader);
         return tb_reader_take_snapshot(reader, err);
     }
-    char dir[TB_PATH_SIZE], pid_file[TB_PATH_SIZE];
-    if (!tb_conf_history_dir(command->conf_path, dir, err))
-        return false;
-    if (!tb_lock_history_is_held(dir))
+    char pid_file[TB_PATH_SIZE];
+    if (!tb_lock_history_is_held(tb_reader_place(reader)))
         return true;
     command->export.began = tb_clock_utc();
-    const bool ok = tb_conf_pid_file(command->conf_path, pid_file, err) &&
+    const bool ok = find_pid_file(reader, &command->place, pid_file, err) &&
                     tb_admin_ask_log_worker(pid_file, TB_LOG_COMMAND_CHECKPOINT, "", NULL, err);
     return ok || tb_fail(err, "%s; or stop the instance, and export then", err->text);
 }
@@ -93,7 +101,7 @@ static int run(command_t *command) {
                        "exec\" without -t");
         return 2;
     }
-    tb_reader_t *reader = tb_reader_open_conf_file(command->conf_path, &err);
+    tb_reader_t *reader = tb_history_open(&command->place, &err);
     const bool ok =
         reader && write_checkpoint(reader, command, &err) && export_from(reader, command, &err);
     tb_reader_close(reader);
@@ -117,10 +125,10 @@ static bool check_names(command_t *command, const char *name) {
 
 int tb_export_main(int argc, char **argv) {
     static const char usage[] =
-        "usage: tightbeam export [-c FILE] [--client NAME] [--conversation NAME] [--import ID]\n"
-        "                        [--json] > ARCHIVE\n"
+        "usage: tightbeam export [-c FILE | DIR] [--client NAME] [--conversation NAME]\n"
+        "                        [--import ID] [--json] > ARCHIVE\n"
         "Writes the history to stdout as a tar archive, also while turns run.\n" TB_ADMIN_CONF_HELP
-        "  --client NAME        only this client's conversations\n"
+            TB_HISTORY_DIR_HELP "  --client NAME        only this client's conversations\n"
         "  --conversation NAME  only this one, of that client or else of \"" TB_DEFAULT_CLIENT
         "\"\n"
         "  --import ID          only what that import brought, with its origin's checkpoints\n"
@@ -130,12 +138,11 @@ int tb_export_main(int argc, char **argv) {
         {"import", required_argument, NULL, 'i'}, {"json", no_argument, NULL, 'j'},
         {"help", no_argument, NULL, 'h'},         {0}};
     command_t command = {
-        TB_CONF_DEFAULT,
         .export = {.fd = STDOUT_FILENO, .foreign = on_foreign, .lacks = on_lacks, .ctx = &command}};
     const char *name = NULL;
     for (int option; (option = getopt_long(argc, argv, "c:h", options, NULL)) != -1;) {
         if (option == 'c')
-            command.conf_path = optarg;
+            command.place.conf_path = optarg;
         else if (option == 'l')
             command.export.client = optarg;
         else if (option == 'n')
@@ -147,7 +154,7 @@ int tb_export_main(int argc, char **argv) {
         else
             return tb_screen_usage(usage, option == 'h');
     }
-    if (optind < argc)
+    if (!tb_history_take_operands(&command.place, argv + optind))
         return tb_screen_usage(usage, false);
     return check_names(&command, name) ? run(&command) : 2;
 }

@@ -1,6 +1,7 @@
 #include "cli/find.h"
 
 #include "cli/admin.h"
+#include "cli/history_place.h"
 #include "cli/screen.h"
 #include "cli/status_tables.h"
 #include "core/utf8.h"
@@ -12,7 +13,6 @@
 #include <stdlib.h>
 
 #define COMMON_HELP                                                                                \
-    TB_ADMIN_CONF_HELP                                                                             \
     "  --client NAME        only this client's (default: those of all clients)\n"                  \
     "  --since DATE         from this UTC day or time on, as 2026-01-31\n"                         \
     "  --limit N            the most rows (default: 50; at most 1000)\n"                           \
@@ -65,11 +65,12 @@ static int print_answer(const command_t *command, const tb_json_t *answer, bool 
     return is_complete ? 0 : 1;
 }
 
-static int ask(const command_t *command, const char *conf_path, tb_str_t request, bool as_json) {
+static int ask(const command_t *command, const tb_history_place_t *place, tb_str_t request,
+               bool as_json) {
     tb_pool_t *pool = tb_pool_new();
     tb_err_t err;
     const tb_json_t *answer =
-        tb_query_command_open(conf_path, &err) ? tb_query_command_ask(pool, request, &err) : NULL;
+        tb_history_open_for_queries(place, &err) ? tb_query_command_ask(pool, request, &err) : NULL;
     /* First, since a pager may keep us waiting, and others need the index. */
     tb_query_command_close();
     const int status = answer ? print_answer(command, answer, as_json) : tb_screen_fail(&err);
@@ -101,7 +102,7 @@ static bool add_text(tb_buf_t *request, char **words) {
 }
 
 static int run(const command_t *command, int argc, char **argv) {
-    const char *conf_path = TB_CONF_DEFAULT;
+    tb_history_place_t place = {0};
     bool as_json = false;
     tb_buf_t request = {0};
     tb_json_open_document(&request);
@@ -110,16 +111,20 @@ static int run(const command_t *command, int argc, char **argv) {
     while ((option = getopt_long(argc, argv, "c:h", command->options, &index)) != -1 &&
            option != '?' && option != 'h') {
         if (option == 'c')
-            conf_path = optarg;
+            place.conf_path = optarg;
+        else if (option == 'd')
+            place.dir = optarg;
         else if (option == 'j')
             as_json = true;
         else
             add_member(&request, &command->options[index]);
     }
     const bool ok =
-        option == -1 && (command->takes_text ? add_text(&request, argv + optind) : optind == argc);
+        option == -1 &&
+        tb_history_take_operands(&place, argv + (command->takes_text ? argc : optind)) &&
+        (!command->takes_text || add_text(&request, argv + optind));
     tb_json_close_object(&request);
-    const int status = ok ? ask(command, conf_path, tb_buf_str(&request), as_json)
+    const int status = ok ? ask(command, &place, tb_buf_str(&request), as_json)
                           : tb_screen_usage(command->usage, option == 'h');
     tb_buf_free(&request);
     return status;
@@ -129,11 +134,12 @@ int tb_conversations_main(int argc, char **argv) {
     const command_t command = {
         .request = "conversations",
         .list = "conversations",
-        .usage =
-            "usage: tightbeam conversations [-c FILE] [--client NAME] [--since DATE] [OPTION...]\n"
-            "Lists the conversations, the one that was used last first.\n" COMMON_HELP
-            "  --model NAME         only those with a turn on this model\n"
-            "  --failed             only those with a failed turn\n",
+        .usage = "usage: tightbeam conversations [-c FILE | DIR] [--client NAME] [--since DATE] "
+                 "[OPTION...]\n"
+                 "Lists the conversations, the one that was used last first.\n" TB_ADMIN_CONF_HELP
+                     TB_HISTORY_DIR_HELP COMMON_HELP
+                 "  --model NAME         only those with a turn on this model\n"
+                 "  --failed             only those with a failed turn\n",
         .when_empty = "no conversation was found",
         .options = (const struct option[]){COMMON_OPTIONS,
                                            {"model", required_argument, NULL, TEXT_MEMBER},
@@ -154,15 +160,18 @@ int tb_search_main(int argc, char **argv) {
         .request = "search",
         .list = "matches",
         .usage =
-            "usage: tightbeam search [-c FILE] [--tool NAME] [OPTION...] [--] [TEXT]\n"
+            "usage: tightbeam search [-c FILE | --dir DIR] [--tool NAME] [OPTION...] [--] [TEXT]\n"
             "Finds the messages, tool calls and results that have the words of TEXT, in that\n"
             "order. Quote a TEXT such as 'rm -rf', and put -- before one that starts with "
-            "-.\n" COMMON_HELP "  --conversation NAME  only in this conversation\n"
+            "-.\n" TB_ADMIN_CONF_HELP
+            "  --dir DIR            a history directory, in place of -c FILE\n" COMMON_HELP
+            "  --conversation NAME  only in this conversation\n"
             "  --tool NAME          only this tool's calls and results; TEXT is then optional\n",
         .when_empty = "nothing was found; a search compares whole words",
         .options = (const struct option[]){COMMON_OPTIONS,
                                            {"conversation", required_argument, NULL, TEXT_MEMBER},
                                            {"tool", required_argument, NULL, TEXT_MEMBER},
+                                           {"dir", required_argument, NULL, 'd'},
                                            {0}},
         .columns = (const tb_column_t[]){{"TIME", {"time"}},
                                          {"CLIENT", {"client"}},

@@ -313,7 +313,6 @@ static int view_conversation(const tb_reader_t *history, const tb_logs_options_t
 }
 
 static int run_for_conversation(tb_logs_options_t *options) {
-    options->conf_path = options->conf_path ? options->conf_path : TB_CONF_DEFAULT;
     options->client = options->client ? options->client : "default";
     if (!tb_client_name_valid(tb_str(options->client)) ||
         !tb_conversation_name_valid(tb_str(options->conversation))) {
@@ -325,7 +324,7 @@ static int run_for_conversation(tb_logs_options_t *options) {
     if (options->is_json || options->request_turn > 0)
         return tb_logs_query(options);
     tb_err_t err;
-    tb_reader_t *history = tb_reader_open_conf_file(options->conf_path, &err);
+    tb_reader_t *history = tb_history_open(&options->place, &err);
     const int status = history ? view_conversation(history, options) : tb_screen_fail(&err);
     tb_reader_close(history);
     return status;
@@ -338,7 +337,7 @@ static bool take_option(int option, tb_logs_options_t *options) {
     options->is_json |= option == 'j';
     options->shows_reasoning |= option == 'R';
     if (option == 'c')
-        options->conf_path = optarg;
+        options->place.conf_path = optarg;
     else if (option == 'l')
         options->client = optarg;
     else if (option == 'v')
@@ -351,7 +350,7 @@ static bool take_option(int option, tb_logs_options_t *options) {
 int tb_logs_main(int argc, char **argv) {
     static const char usage[] =
         "usage: tightbeam logs [-f | --request N] [--reasoning] PATH\n"
-        "       tightbeam logs [-f | --request N] [--reasoning] [--json] [-c FILE]\n"
+        "       tightbeam logs [-f | --request N] [--reasoning] [--json] [-c FILE | DIR]\n"
         "                      [--client C] --conversation C\n"
         "Shows a conversation, a log, or the default conversation of a history directory.\n"
         "  -f, --follow      go on showing what is added\n"
@@ -360,6 +359,7 @@ int tb_logs_main(int argc, char **argv) {
         "  --conversation C  the conversation to show, in place of a PATH\n"
         "  --client C        the client that it belongs to, if that is not \"default\"\n"
         "  -c FILE           the configuration file, which says where the history is\n"
+        "  DIR               a history directory, in place of -c FILE\n"
         "  --json            print the conversation's turns as JSON\n";
     static const struct option flags[] = {
         {"follow", no_argument, NULL, 'f'},       {"request", required_argument, NULL, 'r'},
@@ -371,8 +371,8 @@ int tb_logs_main(int argc, char **argv) {
     do
         option = getopt_long(argc, argv, "fc:h", flags, NULL);
     while (take_option(option, &options));
-    const bool fits = options.conversation ? optind == argc
-                                           : optind == argc - 1 && !options.conf_path &&
+    const bool fits = options.conversation ? tb_history_take_operands(&options.place, argv + optind)
+                                           : optind == argc - 1 && !options.place.conf_path &&
                                                  !options.client && !options.is_json;
     if (option != -1 || !fits || (options.follows && options.request_turn))
         return tb_screen_usage(usage, option == 'h');

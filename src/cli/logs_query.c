@@ -163,7 +163,7 @@ static void follow(printer_t *printer) {
 
 int tb_logs_query(const tb_logs_options_t *options) {
     printer_t printer = {.options = options};
-    if (tb_query_command_open(options->conf_path, &printer.err)) {
+    if (tb_history_open_for_queries(&options->place, &printer.err)) {
         if (options->request_turn > 0)
             print_request(&printer);
         else if (options->follows)

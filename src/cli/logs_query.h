@@ -1,6 +1,8 @@
 /* The forms of `tightbeam logs --conversation` that make requests (query/query.h). */
 #pragma once
 
+#include "cli/history_place.h"
+
 #include <stdbool.h>
 #include <stdint.h>
 
@@ -8,7 +10,8 @@
 #define TB_FOLLOW_INTERVAL 100
 
 typedef struct {
-    const char *conf_path, *client, *conversation;
+    tb_history_place_t place;
+    const char *client, *conversation;
     bool follows, is_json, shows_reasoning;
     uint64_t request_turn; /* 0 without --request. */
 } tb_logs_options_t;

@@ -21,18 +21,18 @@ static const char usage[] =
     "       tightbeam -s reload|quit|stop [-c FILE]       reload; drain and exit; exit at once\n"
     "       tightbeam status [-c FILE] [--json]           show workers, Jobs, queues and tokens\n"
     "       tightbeam client add|pause|resume NAME        make a token; stop a client\n"
-    "       tightbeam usage [-c FILE] [OPTIONS]           show who has spent what (-h has more)\n"
-    "       tightbeam conversations [-c FILE] [OPTIONS]   list the conversations, newest first\n"
-    "       tightbeam search [-c FILE] [OPTIONS] TEXT     find messages, tool calls and results\n"
+    "       tightbeam usage [-c FILE | DIR] [OPTIONS]     show who has spent what (-h has more)\n"
+    "       tightbeam conversations [-c FILE | DIR]       list the conversations, newest first\n"
+    "       tightbeam search [-c FILE | --dir DIR] TEXT   find messages, tool calls and results\n"
     "       tightbeam reset [-c FILE] [--conversation C]  start a history afresh\n"
     "       tightbeam erase [-c FILE] --conversation C    remove a conversation for good\n"
     "       tightbeam exec [-c FILE] -- COMMAND...        run an agent behind the HTTP API\n"
     "       tightbeam chat [OPTIONS] [TEXT]               talk to a model (chat -h has more)\n"
     "       tightbeam logs [OPTIONS] [PATH]               show a conversation (-h has more)\n"
     "       tightbeam verify [OPTIONS] PATH...            check that a history was not changed\n"
-    "       tightbeam checkpoint [-c FILE]                print the newest checkpoint\n"
+    "       tightbeam checkpoint [-c FILE | DIR]          print the newest checkpoint\n"
     "       tightbeam repair [--keep-edits] FILE          set a log's damaged lines aside\n"
-    "       tightbeam export [-c FILE] [OPTIONS] > TAR    back up the history (-h has more)\n"
+    "       tightbeam export [-c FILE | DIR] > TAR        back up the history (-h has more)\n"
     "       tightbeam import [-c FILE] [OPTIONS] < TAR    add an archive to the history\n"
     "       tightbeam --tools NAME,... [--max-iterations N] [--max-output-chars N]\n"
     "                 [--bash-timeout SECONDS] [--show-calls]\n"
@@ -40,7 +40,8 @@ static const char usage[] =
     "                  [--cert-file FILE --key-file FILE]\n"
     "                  [--one-conversation]]              run the agent of tightbeam-runtime(1)\n"
     "       tightbeam -v | -h                             the version; this help\n"
-    "FILE is " TB_CONF_DEFAULT " unless it is given. See tightbeam(8).\n";
+    "FILE is " TB_CONF_DEFAULT " unless it is given. DIR is a history directory.\n"
+    "See tightbeam(8).\n";
 
 typedef struct {
     const char *conf_path, *signal, *idle_timeout;

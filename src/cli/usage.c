@@ -1,6 +1,7 @@
 #include "cli/usage.h"
 
 #include "cli/admin.h"
+#include "cli/history_place.h"
 #include "cli/screen.h"
 #include "cli/status_tables.h"
 #include "store/reader.h"
@@ -11,7 +12,7 @@
 #include <stdio.h>
 
 typedef struct {
-    const char *conf_path;
+    tb_history_place_t place;
     tb_spending_query_t query;
     bool as_json;
 } options_t;
@@ -64,7 +65,7 @@ static bool print_report(const tb_spending_table_t *table, const options_t *opti
 
 static int report(const options_t *options) {
     tb_err_t err;
-    tb_reader_t *reader = tb_reader_open_conf_file(options->conf_path, &err);
+    tb_reader_t *reader = tb_history_open(&options->place, &err);
     tb_spending_table_t *table = reader ? tb_reader_spending(reader, &err) : NULL;
     const bool ok = table && print_report(table, options, &err);
     tb_reader_close(reader);
@@ -74,7 +75,7 @@ static int report(const options_t *options) {
 
 static bool take_option(options_t *options, int option) {
     if (option == 'c')
-        options->conf_path = optarg;
+        options->place.conf_path = optarg;
     if (option == 'j')
         options->as_json = true;
     if (option == 'b')
@@ -94,8 +95,9 @@ static bool take_option(options_t *options, int option) {
 
 int tb_usage_main(int argc, char **argv) {
     static const char usage[] =
-        "usage: tightbeam usage [-c FILE] [--by client|model|day] [--since DATE] [--json]\n"
+        "usage: tightbeam usage [-c FILE | DIR] [--by client|model|day] [--since DATE] [--json]\n"
         "Says who has spent what, whether or not the controller runs.\n" TB_ADMIN_CONF_HELP
+            TB_HISTORY_DIR_HELP
         "  --by GROUP           one row for each of these (default: client)\n"
         "  --since DATE         from this UTC day on, as 2026-01-31 (default: all days)\n"
         "  --json               for programs; see tightbeam(8)\n";
@@ -104,10 +106,11 @@ int tb_usage_main(int argc, char **argv) {
                                                  {"json", no_argument, NULL, 'j'},
                                                  {"help", no_argument, NULL, 'h'},
                                                  {0}};
-    options_t options = {.conf_path = TB_CONF_DEFAULT};
+    options_t options = {0};
     for (int option; (option = getopt_long(argc, argv, "c:h", long_options, NULL)) != -1;)
         if (!take_option(&options, option))
             return tb_screen_usage(usage, option == 'h');
     options.query.has_total_row = !options.as_json;
-    return optind < argc ? tb_screen_usage(usage, false) : report(&options);
+    return tb_history_take_operands(&options.place, argv + optind) ? report(&options)
+                                                                   : tb_screen_usage(usage, false);
 }

@@ -59,6 +59,12 @@ static void connect_to_worker(void) {
         tb_close(ends[0]);
 }
 
+static bool open_files(const char *dir, tb_err_t *err) {
+    if (state.pid_file[0] && tb_lock_history_is_held(dir))
+        connect_to_worker();
+    return state.worker || tb_process_become_owner(dir, err);
+}
+
 bool tb_query_command_open(const char *conf_path, tb_err_t *err) {
     char dir[TB_PATH_SIZE], postgres_file[TB_PATH_SIZE];
     if (!tb_conf_history_dir(conf_path, dir, err) ||
@@ -68,9 +74,14 @@ bool tb_query_command_open(const char *conf_path, tb_err_t *err) {
     tb_query_configure(dir, postgres_file, NULL);
     if (tb_query_has_database())
         return true; /* Any number of processes can use that, and its index. */
-    if (tb_lock_history_is_held(dir))
-        connect_to_worker();
-    return state.worker || tb_process_become_owner(dir, err);
+    return open_files(dir, err);
+}
+
+bool tb_query_command_open_dir(const char *dir, tb_err_t *err) {
+    const tb_history_user_t user = tb_lock_history_user(dir);
+    memcpy(state.pid_file, user.pid_file, sizeof state.pid_file);
+    tb_query_configure(dir, "", NULL);
+    return open_files(dir, err);
 }
 
 static bool has_ended(void) {

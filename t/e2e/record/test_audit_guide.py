@@ -78,8 +78,6 @@ def test_the_history_of_auto_run_can_be_searched(sandbox):
         ).stdout
 
     run("./auto/run", "Delete the reports")
-    (setting,) = markdown.blocks(GUIDE, "conf")
-    (checkout.root / "tightbeam.conf").write_text(setting)
-    assert "Delete the reports" in run(BINARY, "search", "-c", "tightbeam.conf", "reports")
-    assert ": ok;" in run(
-        BINARY, "verify", "-c", "tightbeam.conf", "--key", "local/signing-key.pub.pem")
+    assert "`local/log`" in GUIDE and "`--dir local/log`" in GUIDE
+    assert "Delete the reports" in run(BINARY, "search", "--dir", "local/log", "reports")
+    assert ": ok;" in run(BINARY, "verify", "local/log", "--key", "local/signing-key.pub.pem")
