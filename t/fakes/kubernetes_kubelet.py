@@ -66,7 +66,7 @@ class Kubelet:
         self.orphans: list[str] = []  # The Jobs that were deleted without their running pods.
         self._store = store
         self._directory = directory
-        self._images = images
+        self.images = images
         self._secrets: dict[str, dict[str, str]] = {}
         self._is_paused = self._is_closed = False
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -135,7 +135,7 @@ class Kubelet:
     def _start(self, job: Json) -> None:
         pod = self.pods[name_of(job)] = Pod(job, self._directory / job["metadata"]["uid"])
         container = job["spec"]["template"]["spec"]["containers"][0]
-        image: Optional[Image] = self._images.get(container["image"])
+        image: Optional[Image] = self.images.get(container["image"])
         for directory, secret in _mounts(pod):
             if secret["secretName"] not in self._secrets and not secret.get("optional"):
                 image = None
