@@ -378,7 +378,8 @@ static void handle_failed_append(tb_turn_t *turn, tb_log_status_t status, const 
     const bool is_untouched = !turn->is_opening_stored && !turn->ending;
     if (is_outdated && turn->kind->api == TB_API_HTTP) {
         handle_lost_race(turn);
-    } else if (status == TB_LOG_AWAY && is_untouched) {
+    } else if (is_untouched &&
+               (status == TB_LOG_AWAY || (status == TB_LOG_HOLD_LOST && turn->was_put_back))) {
         tb_turn_refuse(turn, TB_STATUS_UNAVAILABLE, cause);
     } else if ((status == TB_LOG_CHANGED || is_outdated) && is_untouched && !turn->was_put_back) {
         /* The log has been repaired or restored, or has gone on elsewhere. The turn starts over,
