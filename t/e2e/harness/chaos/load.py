@@ -24,7 +24,7 @@ from .rig import TIMEOUT, Rig, port_of
 
 ROUNDS = 8  # Then another conversation begins, so that prompts stay small.
 PARALLEL = 3  # Turns of one HTTP session, or of one client with a budget.
-TOKEN_LIMIT = 1500  # Of a request that a budget pays for. The last one that fits gets less.
+TOKEN_LIMIT = 4000  # Of a request that a budget pays for. Three at once would pass the budget.
 _PASSING_CODES = grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED
 _Result = TypeVar("_Result")
 
