@@ -79,6 +79,7 @@ class Portkey(_Proxy):
 
 class LiteLlm(_Proxy):
     paced_streams = 15  # At 100 it fills a core and falls behind.
+    sessions = 3  # Ten would take it two minutes in each run.
     translates_sessions = True
 
     def launch(self) -> None:
