@@ -131,11 +131,12 @@ def test_an_external_job_serves_the_manuals_controller(sandbox, provider, name, 
         assert job.close() == []
 
 
-@pytest.mark.parametrize("name", ["conf/channel-job.conf", "deploy/images/channel-job.conf"])
-def test_a_channel_jobs_file_passes_the_check(name):
+@pytest.mark.parametrize("name", [
+    "conf/channel-job.conf", "deploy/images/channel-job.conf", "deploy/images/controller.conf"])
+def test_each_other_file_passes_the_check(name):
     done = run("-t", "-c", FILES / name, env={
         "TIGHTBEAM_CONTROLLER_ADDR": "127.0.0.1:1", "TIGHTBEAM_CHANNEL_NAME": "main",
-        "TIGHTBEAM_JOB_ID": secrets.token_hex(16),
+        "TIGHTBEAM_JOB_ID": secrets.token_hex(16), "TIGHTBEAM_NAMESPACE": "agents",
     })
     assert done.returncode == 0 and "warn" not in done.stderr, done.stderr
 
