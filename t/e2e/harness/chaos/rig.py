@@ -5,12 +5,14 @@ import secrets
 from fakes.slack import FakeSlack
 
 from ..cable import Cable
+from ..channels import inbox
 from ..controller import Controller
 from ..http_api import point_at
 from ..http_protocols import PROTOCOLS
 from ..proof import make_key
 from ..replicas import start_all
 from ..sandbox import Sandbox, model
+from ..waiting import becomes_true
 from .model import Model
 
 TIMEOUT = 1.0  # history.postgres_timeout
@@ -63,6 +65,8 @@ class Rig:
             self.replicas[0], "--token-file", str(sandbox.dir / "default"),
             "--controller", f"127.0.0.1:{self.balancer.port}")
         start_all(self.replicas)
+        # Until the leader knows of an agent, it answers chat messages by itself.
+        assert becomes_true(lambda: inbox(self.replicas[0], "agent"))
 
 
 def port_of(replica: Controller) -> int:
