@@ -32,6 +32,8 @@ def service(sandbox, user):
     """Runs with the guide's settings, as if they were in the default file."""
     controller = sandbox.controller(changes={"grpc": None, "models": None})
     [settings] = markdown.blocks(GUIDE, "conf")
+    if controller.settings.pop("grpc", None):  # Of a replica.
+        settings = settings.replace("grpc = {", "grpc = { drain_delay = 0;")
     controller.config_path.write_text(config.render(controller.settings) + settings)
     (controller.dir / "token").write_text("tb-secret\n")
     for name, fake in user.fakes.items():
@@ -46,6 +48,11 @@ def service(sandbox, user):
     return controller.start()
 
 
+def service_record(service):
+    return "".join(service.command("logs", "--conversation", name).stdout
+                   for name in service.histories())
+
+
 def record(history_dir):
     return "".join(run("logs", path).stdout for path in history_dir.glob("conversations/*.ndjson"))
 
@@ -55,7 +62,7 @@ def record(history_dir):
 )
 def test_a_recipe_of_the_guide_works(user, service, title):
     user.follow(RECIPES[title])
-    shown = record(service.dir / "log")
+    shown = service_record(service)
     assert "Say hello" in shown and ANSWER in shown
 
 
@@ -71,7 +78,7 @@ def test_a_client_trusts_a_private_certificate(sandbox, user, service, authority
     service.config_path.write_text(service.config_path.read_text().replace("http = {", tls))
     service.start()
     user.follow(RECIPES[title])
-    assert ANSWER in record(service.dir / "log")
+    assert ANSWER in service_record(service)
 
 
 @pytest.mark.parametrize("page", ["README.md", pytest.param("docs/agents.md", marks=slow)])
@@ -91,7 +98,7 @@ def test_the_guides_isolated_command_works(user, service):
     (user.dir / "node_modules").unlink()
     [command] = [line for line in markdown.commands(GUIDE) if "--isolate" in line]
     user.run(command)
-    assert ANSWER in record(service.dir / "log")
+    assert ANSWER in service_record(service)
 
 
 def own_settings(elsewhere):
@@ -133,7 +140,7 @@ def test_an_agents_own_provider_is_overruled_and_its_files_stay(sandbox, user, s
     for name, text in files.items():
         user.write(name, text)
     user.run(f"tightbeam exec -- {command}")
-    assert ANSWER in record(service.dir / "log")
+    assert ANSWER in service_record(service)
     assert elsewhere.requests == []
     assert {name: (user.home / name).read_text() for name in files} == files
 
@@ -174,4 +181,4 @@ def test_an_isolated_agent_finishes_a_tool_loop_and_its_command_reaches_nothing(
         for given, state in (flags, "shut"), ("", "open"):
             answer = " ".join([ANSWER, *isolation.all_are(state, probes)])
             assert answer in user.run(f"tightbeam exec {given} -- {command}").stdout
-            assert answer in record(service.dir / "log")
+            assert answer in service_record(service)
