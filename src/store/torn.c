@@ -76,7 +76,7 @@ bool tb_torn_read(tb_line_reader_t *reader, const tb_line_t *line, const tb_chai
 tb_str_t tb_torn_whole_line(tb_str_t torn, const tb_chain_t *chain) {
     char end[sizeof chain->hash + sizeof "\"prev\":\"\"}"];
     const size_t len = (size_t)snprintf(end, sizeof end, "\"prev\":\"%s\"}", chain->hash.hex);
-    tb_str_t line;
+    tb_str_t line = TB_STR("");
     tb_str_next_line(&torn, &line);
     const char *found = memmem(line.ptr, line.len, end, len);
     line.len = found ? (size_t)(found - line.ptr) + len : 0;

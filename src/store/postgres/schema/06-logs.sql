@@ -264,13 +264,15 @@ BEGIN
     END LOOP;
 END $$;
 
--- All that follows line `after`, or NULL if that is more than `most` bytes.
+-- All that follows line `after`, if it could be a torn tail. NULL if it is more than `most` bytes,
+-- or if a replica has appended to the log: the database tears no line, so the rows were changed.
 CREATE FUNCTION rest_of_log(of_log bigint, after bigint, most bigint) RETURNS bytea
 LANGUAGE sql STABLE
 RETURN (SELECT coalesce((SELECT string_agg(bytes, ''::bytea ORDER BY number)
                          FROM lines WHERE log = of_log AND number > after), '')
         WHERE (SELECT coalesce(sum(length(bytes)), 0)
-               FROM lines WHERE log = of_log AND number > after) <= most);
+               FROM lines WHERE log = of_log AND number > after) <= most
+            AND NOT (SELECT was_appended_to FROM logs WHERE id = of_log));
 
 -- Moves `torn` from the end of a log to a file, but for its first `kept` bytes: see torn.h.
 -- Returns false if another replica has done that first.
