@@ -1,5 +1,6 @@
 """What every suite needs of the process that runs it."""
 
+import gc
 import os
 import random
 import signal
@@ -10,6 +11,16 @@ import pytest
 for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT):
     if signal.getsignal(number) == signal.SIG_IGN:
         signal.signal(number, signal.SIG_DFL)
+
+
+def pytest_collectstart() -> None:
+    """What is collected stays to the end. Searching it for garbage would only stall the tests."""
+    gc.disable()
+
+
+def pytest_collection_finish() -> None:
+    gc.freeze()
+    gc.enable()
 
 
 @pytest.hookimpl(trylast=True)

@@ -46,11 +46,16 @@ class ProcessLog:
 
     def wait(self, pattern: str, since: int = 0, count: int = 1) -> re.Match[str]:
         """Returns the `count`th match, once it is there."""
+        found: list[re.Match[str]] = []
+
+        def is_over() -> bool:
+            nonlocal since
+            found.extend(self.find(pattern, since))
+            since = max(since, self.mark())  # A long log is searched only once.
+            return len(found) >= count or self._ended
+
         with self._changed:
-            self._changed.wait_for(
-                lambda: len(self.find(pattern, since)) >= count or self._ended, DEADLINE
-            )
-        found = self.find(pattern, since)
+            self._changed.wait_for(is_over, DEADLINE)
         if len(found) < count:
             raise AssertionError(f"{len(found)} of {count} lines match {pattern!r}:\n{self.text}")
         return found[count - 1]
