@@ -41,53 +41,53 @@ def _settings(clients: int) -> str:
     return f"{limits} clients = ( {entries} );" if clients else limits
 
 
-def _turn_cpu(peer: WithClients, shrink: int) -> float:
-    work = peer.short_turns(Work(streams=16, turns=200 // shrink, client=QUIET))
+def _turn_cpu(peer: WithClients, quick: bool) -> float:
+    work = peer.short_turns(Work(streams=16, turns=20 if quick else 200, client=QUIET))
     peer.run(replace(work, turns=20, name=new_name()))
     return peer.run(work)[1] / 1000
 
 
-def _first_p99(peer: WithClients, shrink: int) -> float:
-    work = peer.short_turns(Work(turns=2000 // shrink, client=QUIET))
+def _first_p99(peer: WithClients, quick: bool) -> float:
+    work = peer.short_turns(Work(turns=20 if quick else 2000, client=QUIET))
     return peer.run(work)[0]["first_p99"] / 1000
 
 
-def _delays(peer: WithClients, shrink: int) -> dict[str, float]:
-    _turn_cpu(peer, shrink)
-    calm = _first_p99(peer, shrink)
+def _delays(peer: WithClients, quick: bool) -> dict[str, float]:
+    _turn_cpu(peer, quick)
+    calm = _first_p99(peer, quick)
     held = Work(deltas=2, hold=True, streams=MAX_OPEN * 9 // 10, client=NOISY)
     with Load(held, ["grpc", str(GRPC_PORT)]) as load:
         load.begin()
         load.wait_open()
         with flooding(HTTP_PORT, GRPC_PORT, _token(NOISY)):
-            flood = _first_p99(peer, shrink)
+            flood = _first_p99(peer, quick)
         provider.release()
         load.outcome()
     with peer.load(peer.short_turns(Work(streams=64, turns=UNLIMITED, client=NOISY))) as load:
         load.begin()
         load.wait_open()
-        busy = _first_p99(peer, shrink)
+        busy = _first_p99(peer, quick)
     return {"calm": calm, "flood": flood - calm, "busy": busy - calm}
 
 
-def _run(protocol: str, scratch: Path, shrink: int) -> dict[str, float]:
+def _run(protocol: str, scratch: Path, quick: bool) -> dict[str, float]:
     figures: dict[str, float] = {}
     for clients in 0, 1, 1000, 2:
         with WithClients(Path(tempfile.mkdtemp(dir=scratch)), protocol, _settings(clients)) as peer:
             peer.launch()
             if clients == 2:
-                figures |= _delays(peer, shrink)
+                figures |= _delays(peer, quick)
             else:
-                figures[f"cpu_{clients}"] = _turn_cpu(peer, shrink)
+                figures[f"cpu_{clients}"] = _turn_cpu(peer, quick)
     return figures
 
 
-def _measure(runs: int, shrink: int) -> None:
+def _measure(runs: int, quick: bool) -> None:
     with isolated_scratch() as scratch:
         print(f"{machine.describe([], scratch)}\nMedian (range) of {runs}.\n")
         with provider.serving(scratch):
             columns = [
-                [_run(way, scratch, shrink) for _ in range(runs)] for way in ("http", "grpc")
+                [_run(way, scratch, quick) for _ in range(runs)] for way in ("http", "grpc")
             ]
     print("|  | HTTP | gRPC |\n|---|---|---|")
     for row, title in ROWS.items():
@@ -98,10 +98,10 @@ def _measure(runs: int, shrink: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="bench/clients", description=__doc__)
     parser.add_argument("--runs", type=int, default=3, choices=range(1, 100), metavar="N")
-    parser.add_argument("--quick", action="store_true", help="a tenth of the turns")
+    parser.add_argument("--quick", action="store_true", help="only 20 turns in each stream")
     args = parser.parse_args()
     try:
-        _measure(args.runs, 10 if args.quick else 1)
+        _measure(args.runs, args.quick)
     except (Failure, OSError) as failure:
         sys.exit(f"bench/clients: {failure}")
 
