@@ -22,7 +22,7 @@ static int teardown(void **state) {
 
 static void decide(uint64_t number, tb_place_outcome_t outcome) {
     tb_turns_place_decided(tb_engine_turns(rig.engine), number,
-                           &(tb_place_verdict_t){outcome, .wait = 7000, .cause = {"it is away"}});
+                           &(tb_place_decision_t){outcome, .wait = 7000, .cause = {"it is away"}});
 }
 
 static void assert_refused(const rig_agent_t *agent, tb_status_t status, const char *part) {
