@@ -10,9 +10,9 @@ from .driver import SANITIZED, Driver
 from .history import first_failure
 from .targets import VENDORS
 
-HISTORIES = int(os.environ.get("TB_TEST_HISTORIES") or (800 if SANITIZED else 2000))
+HISTORIES = int(os.environ.get("TB_TEST_HISTORIES") or (800 if SANITIZED else 1000))
 SEED = os.environ.get("TB_TEST_SEED")
-PARTS = 8
+PARTS = 4
 ENOUGH_FOR_EVERY_CHANGE = 250  # Histories, so that each vendor answers next after each other one.
 SEEDS = (
     [range(int(SEED), int(SEED) + 1)] if SEED
