@@ -52,7 +52,7 @@ void database_check_unused(void);
 bool holds_take(const char *conversation, uint64_t hold, replica_t *replica);
 /* Whether an append with that hold, which may be 0, can be stored. */
 bool holds_allow(const char *conversation, uint64_t hold, replica_t *replica);
-void holds_give_back(const char *conversation, uint64_t hold);
+void holds_give_back(const char *conversation, uint64_t number);
 void holds_void(const char *conversation); /* Its holder loses it, as by an erasure. */
 bool holds_notify(void);
 void holds_check_free(void);
