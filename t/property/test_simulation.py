@@ -85,7 +85,8 @@ BUGS = {
         "is acknowledged before it is synced",
     ),
     "a clean stop counts as a failure": (
-        "inbox/channel_messages.c", "message->deliveries--;", "", "a clean stop counts against",
+        "inbox/channel_messages.c", "false;\n    message->deliveries--;", "false;",
+        "a clean stop counts against",
     ),
     "a reply starts over": (
         "inbox/replies.c", '(uint32_t)tb_json_get_count(json, "parts")', "0", "goes on after part",
@@ -122,7 +123,7 @@ REPLICAS_BUGS = {
         "a record loses two races in a row",
     ),
     "a turn goes on in a log that was replaced": (
-        "turn/turn.c", "return turn->is_opening_stored &&", "return false &&",
+        "turn/turn.c", "return turn->is_opening_stored &&\n", "return false &&\n",
         "is logged without its request|goes on after its ending|is not logged|is logged twice",
     ),
 }
