@@ -145,4 +145,4 @@ def test_a_replica_that_drains_still_starts_a_job_and_then_deletes_it(cluster, r
     replica.log.wait("info server: moving the clients")
     assert client.ask("hi", connection=idle).text == "OK"
     assert replica.master.wait() == 0
-    cluster.wait_deleted(cluster.wait_created())
+    cluster.wait_gone(cluster.wait_created())

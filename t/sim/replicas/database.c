@@ -31,6 +31,7 @@ typedef struct {
 } open_log_t;
 
 static log_t logs[LOGS_MAX];
+static tb_records_t erased_lines; /* The copies that engines have loaded still point into them. */
 static open_log_t open_logs[OPEN_MAX];
 
 static log_t *find_log(const char *name) {
@@ -242,9 +243,14 @@ bool database_erase(void) {
     sim_trace("%s is erased", drawn->conversation);
     sim.tallies[SIM_LOG_FAULTS]++;
     holds_void(drawn->conversation);
-    for (log_t *log = logs; log < logs + LOGS_MAX && log->name; log++)
-        if (strcmp(log->conversation, drawn->conversation) == 0)
-            log->id = log->lines.count = 0;
+    for (log_t *log = logs; log < logs + LOGS_MAX && log->name; log++) {
+        if (strcmp(log->conversation, drawn->conversation) == 0) {
+            log->id = 0;
+            for (size_t i = 0; i < log->lines.count; i++)
+                tb_records_add(&erased_lines, log->lines.items[i]);
+            log->lines.count = 0;
+        }
+    }
     relay_agents_stop_trespassing(drawn->conversation);
     if (drawn->is_relayed)
         relay_erase(drawn->conversation);
