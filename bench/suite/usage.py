@@ -43,9 +43,13 @@ class CpuMeter:
 
 def cpu_microseconds_so_far(root: int) -> float:
     """For a server whose children come and go. Those that have ended are counted too."""
-    fields = Path(f"/proc/{root}/stat").read_bytes().rpartition(b")")[2].split()
-    of_ended = (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
-    return of_ended * 1e6 + sum(_cpu_clocks([root]).values()) / 1000
+    while True:
+        fields = Path(f"/proc/{root}/stat").read_bytes().rpartition(b")")[2].split()
+        of_ended = (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+        try:
+            return of_ended * 1e6 + sum(_cpu_clocks([root]).values()) / 1000
+        except OSError:
+            continue  # A child has just ended, and now counts among those that have.
 
 
 def pss_mib(roots: list[int]) -> float:
