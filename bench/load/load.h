@@ -21,6 +21,7 @@ typedef struct {
     long per_conversation; /* Turns before a stream moves to a new one, or 0; not the socket. */
     long name;             /* Conversations are called cNAME-0, cNAME-1 and so on. */
     long client;           /* Calls with the token "client-N", unless this is 0. */
+    long stays;            /* Unless this is 0, each stream keeps to one of the ports. */
     tb_str_t system, message;
 } work_t;
 

@@ -39,6 +39,7 @@ static const struct {
     {"per_conversation=", &work.per_conversation},
     {"name=", &work.name},
     {"client=", &work.client},
+    {"stays=", &work.stays},
 };
 static const protocol_t *const protocols[] = {&http_protocol, &grpc_protocol, &socket_protocol};
 
@@ -62,7 +63,7 @@ void read_ports(const char *list) {
 }
 
 size_t stream_port_index(const stream_t *stream) {
-    return (size_t)(stream->index + stream->turns) % port_count;
+    return (size_t)(stream->index + (work.stays ? 0 : stream->turns)) % port_count;
 }
 
 int connect_to_port(uint16_t port) {

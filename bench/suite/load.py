@@ -42,6 +42,7 @@ class Work:
     speaks_messages: bool = False
     per_conversation: int = 1
     client: int = 0
+    stays: bool = False
     name: int = field(default_factory=new_name)
 
 

@@ -16,11 +16,12 @@ from .report import median_and_range
 from .tightbeam import Replicas
 from .usage import CpuMeter
 
-# How many agents work at once with one replica and with three, and their turns in all.
+# The title, how many agents work at once with one replica and with three, and their turns in all.
 LOADS = {
-    "one agent": (1, 1, 1200),
-    "16 agents for each replica": (16, 48, 4800),
-    "48 agents in all": (48, 48, 4800),
+    "staying": ("16 agents for each replica, each staying there", 16, 48, 4800),
+    "moving": ("16 agents for each replica, moving with each turn", 16, 48, 4800),
+    "spread": ("48 agents in all, moving with each turn", 48, 48, 4800),
+    "alone": ("one agent, moving with each turn", 1, 1, 1200),
 }
 GROWTH_MAX = 1.25
 ROWS = {
@@ -59,15 +60,17 @@ def _print_rows(one: list[dict[str, float]], three: list[dict[str, float]]) -> N
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def _measure(runs: int, shrink: int) -> None:
+def _measure(loads: list[str], runs: int, shrink: int) -> None:
     with isolated_scratch() as scratch, provider.serving(scratch):
         print(f"{machine.describe([], scratch)}\nMedian (range) of {runs}.\n")
         print("| For each short turn | One replica | Three | Growth |\n|---|---|---|---|")
         for protocol, name in ("http", "HTTP"), ("grpc", "gRPC"):
-            for load, (few, many, turns) in LOADS.items():
-                print(f"| **{name}, {load}** |  |  |  |")
+            for load in loads:
+                title, few, many, turns = LOADS[load]
+                print(f"| **{name}, {title}** |  |  |  |")
                 pairs = [[_run(scratch, protocol, count,
-                               Work(streams=agents, turns=turns // agents // shrink))
+                               Work(streams=agents, turns=turns // agents // shrink,
+                                    stays=load == "staying"))
                           for count, agents in ((1, few), (3, many))] for _ in range(runs)]
                 _print_rows([one for one, _ in pairs], [three for _, three in pairs])
 
@@ -76,9 +79,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="bench/replicas", description=__doc__)
     parser.add_argument("--runs", type=int, default=3, choices=range(1, 100), metavar="N")
     parser.add_argument("--quick", action="store_true", help="a tenth of the turns")
+    parser.add_argument("--load", choices=LOADS, action="append", help="only these rows")
     args = parser.parse_args()
     try:
-        _measure(args.runs, 10 if args.quick else 1)
+        _measure(args.load or list(LOADS), args.runs, 10 if args.quick else 1)
     except (Failure, OSError) as failure:
         sys.exit(f"bench/replicas: {failure}")
 

@@ -124,7 +124,7 @@ class WithClients(_Tightbeam):
 
 
 class Replicas(_Tightbeam):
-    """Controllers on one database. A conversation's turns go to one after another."""
+    """Controllers on one database."""
 
     def __init__(self, home: Path, protocol: str, count: int, connection: str) -> None:
         super().__init__(home)
