@@ -136,6 +136,7 @@ def test_a_job_is_made_to_wait_while_the_disk_takes_nothing(sandbox):
         controller.log.wait("all are sent")
         controller.log.wait("a large message waits in its Job")
     channel.take("ack", chat="D1", message_id="photo")
-    assert inbox_size(controller) < 20 * MIB
+    # The file's size would not do: a write that failed is sent again, and may be there twice.
+    assert len(inbox(controller, "message/")) <= 5
     channel.write(block(photo(19)), chat="D19", message_id="photo")
     assert peak(controller, "server") < 96 * MIB

@@ -167,6 +167,7 @@ def test_unsubscribe_ends_only_the_subscription_that_it_names(sandbox):
         unsubscribe(name)
     assert [text_of(message) for message in first] == ["one"]
     assert text_of(next(second)) == "one"
+    controller.log.wait("subscription has ended")
     assert len(controller.log.find("subscription has ended")) == 1
     request = pb.SubscribeRequest(subscription_id="x" * 65)
     call = agent.method("Subscribe")(request, timeout=agent.deadline)
