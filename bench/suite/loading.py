@@ -16,6 +16,7 @@ from . import machine, provider
 from .isolation import isolated_scratch
 from .load import Work
 from .process import Failure
+from .report import median_and_range
 from .tightbeam import BINARY, WithClients
 
 SHORT, LONG = 10**7, 10**9  # Bytes.
@@ -92,8 +93,8 @@ def _first_turn(scratch: Path, protocol: str, size: int, then_resets: bool = Fal
 def _compare(title: str, scratch: Path, protocol: str, sizes: list[int]) -> None:
     tries = [[_first_turn(scratch, protocol, size) for size in sizes] for _ in range(TRIES)]
     columns = list(zip(*tries))
-    short, long = medians = [statistics.median(column) for column in columns]
-    cells = [f"{m:.3g} ({min(c):.3g} to {max(c):.3g})" for m, c in zip(medians, columns)]
+    short, long = [statistics.median(column) for column in columns]
+    cells = [median_and_range(column) for column in columns]
     print(f"| {title} | {' | '.join(cells)} | {long / short:.2f} |", flush=True)
 
 

@@ -21,7 +21,7 @@ static const char *const file_suffixes[] = {TB_POINT_SUFFIX,
                                             TB_TORN_SUFFIX,
                                             TB_DAMAGED_SUFFIX,
                                             TB_NEW_SUFFIX,
-                                            ".importing",
+                                            TB_IMPORTING_SUFFIX,
                                             ""};
 #define FILES_EACH (TB_COUNT(log_suffixes) * TB_COUNT(file_suffixes))
 
