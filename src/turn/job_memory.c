@@ -1,6 +1,6 @@
 #include "turn/job_memory.h"
 
-#define ANSWER_COPIES 4 /* In the Job and the server together. */
+#define LARGE_ANSWER_PART 4 /* An answer is large at this part of a large request's size. */
 /* When an answer ends, the Job has it whole and packed, and what its buffers took while they grew.
  */
 #define ANSWER_COPIES_IN_JOB 3
@@ -55,7 +55,7 @@ void tb_turn_memory_take(tb_turn_memory_t *turn, tb_job_memory_t *job, tb_str_t 
 void tb_turn_memory_set_answer(tb_turn_memory_t *turn, size_t bytes) {
     turn->job->used += bytes - turn->answer;
     turn->answer = bytes;
-    if (is_large(turn->job, ANSWER_COPIES * bytes) && !turn->link.next)
+    if (is_large(turn->job, LARGE_ANSWER_PART * bytes) && !turn->link.next)
         tb_list_append(&turn->job->all->large_answers, &turn->link);
     count(turn);
 }
