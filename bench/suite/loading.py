@@ -92,7 +92,7 @@ def _first_turn(scratch: Path, protocol: str, size: int, then_resets: bool = Fal
 
 def _compare(title: str, scratch: Path, protocol: str, sizes: list[int]) -> None:
     tries = [[_first_turn(scratch, protocol, size) for size in sizes] for _ in range(TRIES)]
-    columns = list(zip(*tries))
+    columns = [list(column) for column in zip(*tries)]
     short, long = [statistics.median(column) for column in columns]
     cells = [median_and_range(column) for column in columns]
     print(f"| {title} | {' | '.join(cells)} | {long / short:.2f} |", flush=True)
